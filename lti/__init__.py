@@ -1,0 +1,60 @@
+"""Limited-angle tomography. Names load on first use, so that importing the package does not import torch."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from lti.core.errors import InputError as InputError
+    from lti.core.geometry import FanBeam as FanBeam
+    from lti.core.geometry import ParallelBeam as ParallelBeam
+    from lti.core.grid import Grid as Grid
+    from lti.core.reconstruction import Reconstruction as Reconstruction
+    from lti.core.scan import Scan as Scan
+    from lti.core.wedge import Wedge as Wedge
+    from lti.io.hdf5 import load_result as load_result
+    from lti.io.scan_file import load as load
+    from lti.methods.plan import reconstruct as reconstruct
+    from lti.networks.store import load_model as load_model
+    from lti.operators.base import LinearOperator as LinearOperator
+    from lti.operators.base import dot_test as dot_test
+    from lti.operators.frames import CompactShearlet as CompactShearlet
+    from lti.operators.frames import Curvelet as Curvelet
+    from lti.operators.frames import Shearlet as Shearlet
+    from lti.operators.frames import visible_subbands as visible_subbands
+    from lti.operators.frames.dtcwt import DTCWT as DTCWT
+    from lti.operators.radon import Radon as Radon
+
+_HOMES = {
+    "InputError": "core.errors",
+    "FanBeam": "core.geometry",
+    "ParallelBeam": "core.geometry",
+    "Grid": "core.grid",
+    "Reconstruction": "core.reconstruction",
+    "Scan": "core.scan",
+    "Wedge": "core.wedge",
+    "load_result": "io.hdf5",
+    "load": "io.scan_file",
+    "reconstruct": "methods.plan",
+    "load_model": "networks.store",
+    "LinearOperator": "operators.base",
+    "dot_test": "operators.base",
+    "Shearlet": "operators.frames",
+    "CompactShearlet": "operators.frames",
+    "Curvelet": "operators.frames",
+    "DTCWT": "operators.frames.dtcwt",
+    "visible_subbands": "operators.frames",
+    "Radon": "operators.radon",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'lti' has no attribute {name!r}")
+    return getattr(import_module(f"lti.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The nouns of the project: scans, geometries, grids, wedges and results."""

@@ -1,0 +1,44 @@
+"""Hydra's compose API, with multirun, and with its errors as one line."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from hydra import compose, initialize_config_dir
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from lti.core.errors import InputError
+from lti.core.resources import shipped_folder
+
+
+def compose_runs(name: str, overrides: Sequence[str], multirun: bool = False) -> list[tuple[list[str], DictConfig]]:
+    """Each run's overrides and configuration. Runs of a sweep write to numbered folders under ``output``."""
+    with configuration_errors(), initialize_config_dir(str(shipped_folder("configs")), version_base="1.3"):
+        parsed = OverridesParser.create().parse_overrides(list(overrides))
+        if not multirun and (swept := [item.input_line for item in parsed if item.is_sweep_override()]):
+            raise InputError(f"{swept[0]} is a sweep: add --multirun, or write a list as [a,b]")
+        sweep = BasicSweeper.split_arguments(parsed, None)[0] if multirun else [list(overrides)]
+        runs = [(chosen, compose(name, chosen)) for chosen in sweep]
+        for number, (_, config) in enumerate(runs):
+            config.output = f"{config.output}/{number}" if multirun else str(config.output)
+            if missing := OmegaConf.missing_keys(config):
+                raise InputError(f"{min(missing)} has no value: give {min(missing)}=...")
+            OmegaConf.resolve(config)
+    return runs
+
+
+@contextmanager
+def configuration_errors(*also: type[Exception]) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (HydraException, OmegaConfBaseException, *also) as error:
+        if isinstance(error.__cause__, InputError):
+            raise error.__cause__ from None
+        lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+        said = " ".join(lines).split("Config search path")[0].split("See https")[0]
+        raise InputError(f"bad configuration: {said[:400].strip()}") from error

@@ -1,0 +1,163 @@
+"""Where the rays go. docs/conventions.md fixes the signs."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lti.core.errors import InputError, finite_number, positive_count, positive_number
+from lti.core.grid import Grid
+from lti.core.wedge import Wedge
+
+
+class Geometry(ABC):
+    """A line of equal detector bins, seen at a list of angles. Lengths share one unit, usually mm."""
+
+    kind: ClassVar[str]
+    _lengths: ClassVar[tuple[str, ...]] = ("detector_spacing", "detector_offset")
+
+    def __init__(
+        self,
+        angles_deg: ArrayLike,
+        detector_count: int,
+        detector_spacing: float = 1.0,
+        detector_offset: float = 0.0,
+    ) -> None:
+        self.angles_deg = _angle_list(angles_deg)
+        self.detector_count = positive_count("the detector count", detector_count)
+        self.detector_spacing = positive_number("the detector spacing (--detector-spacing)", detector_spacing)
+        self.detector_offset = finite_number("the detector offset (--detector-offset)", detector_offset)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Shape of one sinogram: (views, bins)."""
+        return len(self.angles_deg), self.detector_count
+
+    @property
+    def wedge(self) -> Wedge:
+        """The directions measured at the rotation axis."""
+        return Wedge.from_angles(self.angles_deg)
+
+    @property
+    def bin_positions(self) -> np.ndarray:
+        centred = np.arange(self.detector_count) - (self.detector_count - 1) / 2
+        return centred * self.detector_spacing + self.detector_offset
+
+    @property
+    def magnification(self) -> float:
+        return 1.0
+
+    @property
+    def axis_spacing(self) -> float:
+        """Distance between neighbouring rays where they pass the rotation axis."""
+        return self.detector_spacing / self.magnification
+
+    @abstractmethod
+    def lines(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each ray as x·cos φ + y·sin φ = s: φ in radians [view, bin], and s [bin]."""
+
+    def default_grid(self) -> Grid:
+        """One pixel a bin, across the detector's width."""
+        return Grid((self.detector_count, self.detector_count), self.axis_spacing)
+
+    def check_grid(self, grid: Grid) -> None:
+        """Refuse a grid that this scanner cannot have measured."""
+        if np.abs(self.lines()[1]).min() > grid.radius:
+            raise InputError("no ray crosses the image: check --detector-offset, --detector-spacing and --pixel-size")
+
+    def parameters(self) -> dict[str, Any]:
+        """The constructor's arguments, as plain types."""
+        lengths = {name: getattr(self, name) for name in self._lengths}
+        return {"angles_deg": self.angles_deg.tolist(), "detector_count": self.detector_count, **lengths}
+
+    def replace(self, **changes: Any) -> Self:
+        return type(self)(**{**self.parameters(), **changes})
+
+    def in_units_of(self, length: float) -> Self:
+        return self.replace(**{name: getattr(self, name) / length for name in self._lengths})
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Geometry) and (self.kind, self.parameters()) == (other.kind, other.parameters())
+
+    def __hash__(self) -> int:
+        return hash((self.kind, self.shape, self.detector_spacing))
+
+    def __repr__(self) -> str:
+        lengths = ", ".join(f"{name}={getattr(self, name):g}" for name in self._lengths)
+        angles = f"{len(self.angles_deg)} views in {self.angles_deg.min():g}..{self.angles_deg.max():g} degrees"
+        return f"{type(self).__name__}({angles}, detector_count={self.detector_count}, {lengths})"
+
+
+class ParallelBeam(Geometry):
+    """Parallel rays. At angle a the detector axis is (cos a, sin a)."""
+
+    kind = "parallel"
+
+    def lines(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.broadcast_to(np.deg2rad(self.angles_deg)[:, None], self.shape), self.bin_positions
+
+
+class FanBeam(Geometry):
+    """A point source at source_origin·(sin a, −cos a) and a flat detector ``source_detector`` away from it."""
+
+    kind = "fan"
+    _lengths = (*Geometry._lengths, "source_origin", "source_detector")
+
+    def __init__(
+        self,
+        angles_deg: ArrayLike,
+        detector_count: int,
+        detector_spacing: float = 1.0,
+        detector_offset: float = 0.0,
+        *,
+        source_origin: float,
+        source_detector: float,
+    ) -> None:
+        super().__init__(angles_deg, detector_count, detector_spacing, detector_offset)
+        self.source_origin = positive_number("the source-origin distance (--source-origin)", source_origin)
+        self.source_detector = positive_number("the source-detector distance (--source-detector)", source_detector)
+        if self.source_detector < self.source_origin:
+            raise InputError(
+                f"the detector (--source-detector {self.source_detector:g}) lies between the source and the "
+                f"rotation axis (--source-origin {self.source_origin:g}): both are measured from the source"
+            )
+
+    @property
+    def magnification(self) -> float:
+        return self.source_detector / self.source_origin
+
+    @property
+    def fan_angles(self) -> np.ndarray:
+        """Angle in radians between each bin's ray and the central one."""
+        return np.arctan(self.bin_positions / self.source_detector)
+
+    def lines(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.deg2rad(self.angles_deg)[:, None] - self.fan_angles, self.source_origin * np.sin(self.fan_angles)
+
+    def check_grid(self, grid: Grid) -> None:
+        super().check_grid(grid)
+        angles = np.deg2rad(self.angles_deg)
+        half_height, half_width = np.multiply(grid.shape, grid.pixel_size / 2)
+        x, y = self.source_origin * np.abs(np.sin(angles)), self.source_origin * np.abs(np.cos(angles))
+        if np.any((x < half_width) & (y < half_height)):
+            raise InputError(
+                f"the source (--source-origin {self.source_origin:g}) lies inside the image, which is "
+                f"{grid.extent:g} across: check the units, --size and --pixel-size"
+            )
+
+
+GEOMETRIES: dict[str, type[Geometry]] = {ParallelBeam.kind: ParallelBeam, FanBeam.kind: FanBeam}
+
+
+def _angle_list(angles_deg: Any) -> np.ndarray:
+    try:
+        angles = np.array(angles_deg.tolist() if hasattr(angles_deg, "tolist") else angles_deg, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError("the angles (--angles) must be a list of numbers") from None
+    if angles.ndim != 1 or angles.size == 0:
+        raise InputError(f"the angles (--angles) must be one list of at least one number, not of shape {angles.shape}")
+    if not np.isfinite(angles).all():
+        raise InputError("the angles (--angles) hold NaN or infinite values")
+    angles.flags.writeable = False
+    return angles

@@ -1,0 +1,77 @@
+"""The compiled loops. Arrays are ``[pixel or bin, lane]``, with one lane a slice."""
+
+import numpy as np
+from numba import njit, prange
+
+from lti.operators.radon.rays import FRACTION_BITS, Rays
+from lti.operators.simd import add, load, scale, store, subtract, zeros
+
+Lanes = tuple[int, ...]
+
+_FRACTION_MASK = (1 << FRACTION_BITS) - 1
+_FRACTION_UNIT = 2.0**-FRACTION_BITS
+
+
+@njit(cache=True, nogil=True)
+def project(
+    image: np.ndarray, sinogram: np.ndarray, rays: Rays, rows: int, band: int, lanes: Lanes, part: int, parts: int
+) -> None:
+    """Add one part of the rays' integrals to ``sinogram``, a band of rows at a time so that it stays in cache."""
+    count = len(rays.bin)
+    for top in range(0, rows, band):
+        for ray in range(count * part // parts, count * (part + 1) // parts):
+            first, stop = max(rays.first[ray], top), min(rays.stop[ray], top + band)
+            if first >= stop:
+                continue
+            step = rays.step[ray]
+            position = rays.start[ray] + first * step
+            lefts = slopes = zeros(image, lanes)
+            for _ in range(stop - first):
+                pixel = position >> FRACTION_BITS
+                left = load(image, pixel, lanes)
+                rise = subtract(load(image, pixel + 1, lanes), left)
+                lefts, slopes = add(lefts, left), add(slopes, scale(rise, position & _FRACTION_MASK))
+                position += step
+            integral = scale(add(lefts, scale(slopes, _FRACTION_UNIT)), rays.length[ray])
+            store(sinogram, rays.bin[ray], add(load(sinogram, rays.bin[ray], lanes), integral))
+
+
+@njit(cache=True, nogil=True)
+def backproject(
+    image: np.ndarray, sinogram: np.ndarray, rays: Rays, rows: int, band: int, lanes: Lanes, part: int, parts: int
+) -> None:
+    """Add the transpose to one part of the bands of ``image``. Parts share no pixel, so threads need no locks."""
+    for top in range(part * band, rows, parts * band):
+        for ray in range(len(rays.bin)):
+            first, stop = max(rays.first[ray], top), min(rays.stop[ray], top + band)
+            if first >= stop:
+                continue
+            step = rays.step[ray]
+            position = rays.start[ray] + first * step
+            value = scale(load(sinogram, rays.bin[ray], lanes), rays.length[ray])
+            unit = scale(value, _FRACTION_UNIT)
+            for _ in range(stop - first):
+                pixel = position >> FRACTION_BITS
+                right = scale(unit, position & _FRACTION_MASK)
+                store(image, pixel, add(load(image, pixel, lanes), subtract(value, right)))
+                store(image, pixel + 1, add(load(image, pixel + 1, lanes), right))
+                position += step
+
+
+@njit(cache=True, nogil=True, parallel=True)
+def project_in_threads(
+    image: np.ndarray, sinogram: np.ndarray, table: tuple, rows: int, band: int, lanes: Lanes, parts: int
+) -> None:
+    bins, start, step, first, stop, length = table
+    for part in prange(parts):
+        project(image, sinogram, Rays(bins, start, step, first, stop, length), rows, band, lanes, np.int64(part), parts)
+
+
+@njit(cache=True, nogil=True, parallel=True)
+def backproject_in_threads(
+    image: np.ndarray, sinogram: np.ndarray, table: tuple, rows: int, band: int, lanes: Lanes, parts: int
+) -> None:
+    bins, start, step, first, stop, length = table
+    for part in prange(parts):
+        rays = Rays(bins, start, step, first, stop, length)
+        backproject(image, sinogram, rays, rows, band, lanes, np.int64(part), parts)

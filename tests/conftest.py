@@ -1,0 +1,55 @@
+from typing import NamedTuple
+
+import pytest
+import torch
+from hypothesis import settings
+
+from lti.cli.main import main
+from lti.io.clinical import data_folder
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture(autouse=True)
+def _seeded_and_restored():
+    torch.manual_seed(0)
+    threads = torch.get_num_threads()
+    yield
+    torch.set_num_threads(threads)
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = data_folder().resolve()
+    if not folder.is_dir():
+        pytest.skip("the public scans are neither in $LTI_DATA nor in ../shared/data")
+    return folder
+
+
+@pytest.fixture
+def lti_command(capsys):
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return Outcome(status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def refused(lti_command):
+    """Runs a command that must fail with exit 2 and one line, and returns the line."""
+
+    def run(*arguments):
+        status, _, err = lti_command(*arguments)
+        assert status == 2
+        assert len(err.splitlines()) == 1, err
+        return err
+
+    return run
