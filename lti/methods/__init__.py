@@ -1,0 +1,1 @@
+"""Reconstruction methods, one a file, and the function that runs them."""

@@ -1,0 +1,69 @@
+"""Picks the method for a scan, and checks that the model suits it."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from lti.core.grid import Grid
+from lti.core.scan import Scan
+from lti.methods.cascade import DEFAULT_MODEL, complete, linearised, network_view
+from lti.methods.models import NO_MIRROR, method_of, model_for, resolve_model
+from lti.methods.problem import Problem
+from lti.methods.tv import automatic_weight, minimise_tv
+from lti.networks.cascade import CascadeModel
+from lti.operators.radon import Radon
+
+_LEAST_MISSING_DEG = 12
+_LEAST_MEASURED_DEG = 20
+_LEAST_VIEWS = 8
+_LEAST_SIDE = 32
+_WITHHELD_SHARE = 0.07
+"""Of the views, at each end of the arc."""
+_TOLERATED_RATIO = 1.05
+
+
+class Choice(NamedTuple):
+    method: str
+    reason: str
+
+
+def choose(scan: Scan, grid: Grid, model: Any = None) -> Choice:
+    """The model's own method, unless the scan is outside its range or the model fails on withheld views."""
+    method = method_of(resolve_model(model, DEFAULT_MODEL)[0])
+    wedge = scan.geometry.wedge
+    if method != "cascade":
+        return Choice(method, "the model is for that method")
+    if model is None and wedge.missing_deg < _LEAST_MISSING_DEG:
+        return Choice("tv", f"with {wedge.missing_deg:.0f}° missing there is little for a network to infer")
+    if wedge.measured_deg < _LEAST_MEASURED_DEG or scan.geometry.shape[0] < _LEAST_VIEWS:
+        return Choice("tv", f"no model is trained for under {_LEAST_MEASURED_DEG}° or under {_LEAST_VIEWS} views")
+    if min(grid.shape) < _LEAST_SIDE:
+        return Choice("tv", f"no model is trained for images under {_LEAST_SIDE} pixels a side")
+    loaded, name = model_for("cascade", model, DEFAULT_MODEL, scan.sinogram)
+    problem = Problem.of(linearised(scan, loaded), grid)
+    ratio = withheld_error_ratio(network_view(problem, loaded).problem, loaded)
+    evidence = f"its error on withheld views is {ratio:.2f} times that of TV"
+    if not ratio <= _TOLERATED_RATIO:
+        return Choice("tv", f"the model {name} does not suit this scan: {evidence}")
+    return Choice("cascade", evidence)
+
+
+@torch.no_grad()
+def withheld_error_ratio(problem: Problem, model: CascadeModel) -> float:
+    """Reconstruct without the outermost views, then predict them: a small rehearsal of filling the wedge."""
+    views = problem.geometry.shape[0]
+    order = np.argsort((problem.geometry.angles_deg + 90) % 180)
+    count = max(1, round(_WITHHELD_SHARE * views))
+    if views <= 2 * count:
+        return np.inf
+    inner, outer = _with_views(problem, order[count:-count]), _with_views(problem, np.r_[order[:count], order[-count:]])
+    learned = inner.feasible(complete(inner, model, mirrors=NO_MIRROR)[0].image)
+    classical = minimise_tv(inner, automatic_weight(inner), 200)[0]
+    return float(outer.residual(learned).norm() / outer.residual(classical).norm().clamp_min(1e-30))
+
+
+def _with_views(problem: Problem, indices: np.ndarray) -> Problem:
+    scan = problem.scan.views(indices)
+    return replace(problem, radon=Radon(scan.geometry, problem.grid), data=scan.sinogram)

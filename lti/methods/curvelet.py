@@ -1,0 +1,93 @@
+"""Sparse synthesis from curvelets: all of them, or as in Frikel's adapted form only the visible ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lti.core.geometry import FanBeam
+from lti.core.grid import Grid
+from lti.core.reconstruction import Reconstruction
+from lti.core.scan import Scan
+from lti.core.wedge import Wedge
+from lti.methods.options import Options, option
+from lti.methods.problem import Problem
+from lti.methods.result import finished
+from lti.methods.tv import automatic_weight as automatic_tv_weight
+from lti.methods.weights import subband_weights
+from lti.operators.base import largest_eigenvalue
+from lti.operators.frames import Curvelet
+from lti.solvers.fista import Fista, FistaState
+from lti.solvers.penalties import sparsity
+
+SCALE_GROWTH = 2.0
+
+
+@dataclass(frozen=True)
+class CurveletOptions(Options):
+    weight: float | None = option(None, "of the finest scale's ℓ1 norm beside ½‖AΓx − y‖²")
+    scale_growth: float = option(SCALE_GROWTH, "each scale weighs this many times the next coarser one")
+    directions: tuple[int, ...] | None = option(None, "how many at each scale, coarse to fine")
+    momentum: bool = option(True, "FISTA; false is ISTA")
+    nonnegative: bool = option(True, "set negative values of the final image to 0")
+
+
+def curvelet(scan: Scan, grid: Grid, options: CurveletOptions) -> Reconstruction:
+    """ℓ1 synthesis from curvelets, by FISTA."""
+    return _reconstruct("curvelet", scan, grid, options, None)
+
+
+def adapted_curvelet(scan: Scan, grid: Grid, options: CurveletOptions) -> Reconstruction:
+    """The same from the visible curvelets alone: the others are never computed."""
+    geometry = scan.geometry
+    # Away from the axis, a fan's rays measure other directions too.
+    spread = float(np.rad2deg(np.abs(geometry.fan_angles).max())) if isinstance(geometry, FanBeam) else 0.0
+    return _reconstruct("curvelet-adapted", scan, grid, options, geometry.wedge.widened(spread))
+
+
+def automatic_weight(problem: Problem) -> Tensor:
+    return 8 * automatic_tv_weight(problem)
+
+
+class Synthesis:
+    """Minimises ½‖AΓx − data‖² + weight·‖x‖₁ over coefficients x, where Γ is ``frame.adjoint``."""
+
+    def __init__(self, problem: Problem, frame: Curvelet, scale_growth: float = SCALE_GROWTH) -> None:
+        self.radon, self.frame = problem.radon, frame
+        self.weights = subband_weights(frame, scale_growth, frame.directions).to(problem.data)
+        # Each scale takes a step of its own, as AᵀA halves from one octave to the next until views stop overlapping.
+        scales = torch.tensor([band.scale for band in frame.subbands]).to(problem.data)
+        frequency = (2 ** (scales - frame.scales - 2)).where(scales > 0, 0.3 / problem.grid.extent)
+        steps = frequency.clamp_max(problem.ray_density / problem.grid.extent / 2)
+        roots = frame.spread(steps.sqrt())
+        self.zeros = problem.data.new_zeros(len(problem.data), *frame.range_shape)
+        norm = largest_eigenvalue(lambda x: roots * self._gradient(roots * x, 0.0), self.zeros[0], 6)
+        self.steps = steps / (1.1 * norm)
+
+    def solver(self, data: Tensor, weight: Tensor, momentum: bool = True) -> Fista:
+        steps, penalty = self.frame.spread(self.steps), sparsity(self.frame, weight, self.steps * self.weights)
+        return Fista(lambda x: self._gradient(x, data).mul_(steps), lambda x: x - penalty.project(x), momentum)
+
+    def image(self, state: FistaState) -> Tensor:
+        return self.frame.adjoint(state.x)
+
+    def _gradient(self, x: Tensor, data: Tensor | float) -> Tensor:
+        return self.frame(self.radon.adjoint(self.radon(self.frame.adjoint(x)) - data))
+
+
+def _reconstruct(name: str, scan: Scan, grid: Grid, options: CurveletOptions, wedge: Wedge | None) -> Reconstruction:
+    problem = Problem.of(scan, grid, nonnegative=options.nonnegative)
+    weight = problem.chosen_weight(options.weight, automatic_weight(problem))
+    frame = Curvelet(grid.shape, options.directions, wedge)
+    synthesis = Synthesis(problem, frame, options.scale_growth)
+    solver = synthesis.solver(problem.data, weight, options.momentum)
+    x = problem.feasible(
+        synthesis.image(solver.run(solver.start(synthesis.zeros), options.iterations or 80, label=name))
+    )
+    chosen = {
+        "weight": problem.physical_weight(weight),
+        "directions": frame.directions,
+        "coefficients": frame.range_shape[0],
+    }
+    return finished(name, problem, x, options, solver.history, **chosen)

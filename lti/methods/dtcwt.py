@@ -1,0 +1,51 @@
+"""ℓ1 of complex wavelet moduli with f ≥ 0: problem (2) of Rautio et al."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from lti.core.grid import Grid
+from lti.core.reconstruction import Reconstruction
+from lti.core.scan import Scan
+from lti.methods.options import Options, option
+from lti.methods.problem import Problem
+from lti.methods.result import finished
+from lti.methods.scales import coarse_start, iteration_budget
+from lti.methods.tv import automatic_weight as automatic_tv_weight
+from lti.methods.weights import subband_weights
+from lti.operators.frames.dtcwt import DTCWT
+from lti.solvers.pdfp import Pdfp
+from lti.solvers.penalties import sparsity
+
+
+@dataclass(frozen=True)
+class DtcwtOptions(Options):
+    weight: float | None = option(None, "μ, of the finest scale's moduli beside ½‖Af − y‖²")
+    scale_growth: float = option(4.0, "each scale weighs this many times the next coarser one; 2 weighs all alike")
+    levels: int | None = option(None, "scales of the transform")
+
+
+def dtcwt(scan: Scan, grid: Grid, options: DtcwtOptions) -> Reconstruction:
+    """ℓ1 of dual-tree complex wavelet moduli with f ≥ 0, by PDFP."""
+    problem = Problem.of(scan, grid)
+    weight = problem.chosen_weight(options.weight, automatic_weight(problem))
+    x, history = minimise_moduli(problem, weight, options)
+    return finished("dtcwt", problem, x, options, history, weight=problem.physical_weight(weight))
+
+
+def automatic_weight(problem: Problem) -> Tensor:
+    return 5 * automatic_tv_weight(problem)
+
+
+def minimise_moduli(problem: Problem, weight: Tensor, options: DtcwtOptions) -> tuple[Tensor, list[float]]:
+    def solve_half(half: Problem, factor: float) -> Tensor:
+        return minimise_moduli(half, weight * factor, DtcwtOptions(scale_growth=options.scale_growth))[0]
+
+    radon, frame = problem.radon, DTCWT(problem.grid.shape, options.levels)
+    penalty = sparsity(frame, weight, subband_weights(frame, options.scale_growth))
+    solver = Pdfp(
+        lambda x: radon.adjoint(radon(x) - problem.data), penalty, problem.feasible, 1.9 / problem.norm_squared
+    )
+    # PDFP's steps are short. Preconditioned data steps first do the part of the work that needs no penalty.
+    state = solver.start(coarse_start(problem, solve_half, 30))
+    return solver.run(state, options.iterations or iteration_budget(problem, 300), label="dtcwt").x, solver.history

@@ -1,0 +1,89 @@
+"""Filtered backprojection."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lti.core.geometry import FanBeam, Geometry
+from lti.core.grid import Grid
+from lti.core.reconstruction import Reconstruction
+from lti.core.scan import Scan
+from lti.core.wedge import covered_arcs, view_widths
+from lti.methods.options import Options, option
+from lti.methods.problem import Problem
+from lti.methods.result import finished
+from lti.operators.radon.pixel_driven import smear
+from lti.operators.ramp import filter_rows, ramp_response
+
+Window = Literal["ramp", "shepp-logan", "cosine", "hann"]
+
+_TAPER_DEG = 20.0
+
+
+@dataclass(frozen=True)
+class FbpOptions(Options):
+    weight: float | None = option(None, "variance of a Gaussian smoothing, in pixels squared; 0 is the bare filter")
+    iterations: int | None = option(None, "has no effect: FBP is direct")
+    filter: Window = option("ramp", "the window on the ramp")
+
+
+def fbp(scan: Scan, grid: Grid, options: FbpOptions) -> Reconstruction:
+    """Filtered backprojection."""
+    problem = Problem.of(scan, grid)
+    weight = float(automatic_smoothing(problem).mean()) if options.weight is None else options.weight
+    x = filtered_backprojection(problem, torch.full_like(problem.noise, weight), options.filter)
+    return finished("fbp", problem, x, options, weight=weight, iterations=1)
+
+
+def automatic_smoothing(problem: Problem) -> Tensor:
+    """Rolls off about where noise outgrows the spectrum of edges, and averages rays finer than a pixel."""
+    return 4 * problem.noise / problem.ray_density**0.5 + max(0.0, 1 - problem.geometry.axis_spacing**2) / 12
+
+
+def filtered_backprojection(problem: Problem, smoothing: Tensor | None = None, window: Window = "ramp") -> Tensor:
+    smoothing = automatic_smoothing(problem) if smoothing is None else smoothing
+    sinograms, geometry = _extended(problem)
+    weighted = sinograms * torch.from_numpy(ray_weights(geometry)).to(sinograms)
+    ramp = ramp_response(geometry.detector_count, geometry.axis_spacing)
+    frequency = np.linspace(0, 0.5, len(ramp))
+    windows = {"shepp-logan": np.sinc(frequency), "cosine": np.cos(np.pi * frequency)}
+    windows |= {"ramp": np.ones_like(ramp), "hann": windows["cosine"] ** 2}
+    decay = torch.from_numpy(2 * (np.pi * frequency / geometry.axis_spacing) ** 2).to(sinograms)
+    response = torch.from_numpy(ramp * windows[window]).to(sinograms) * torch.exp(-smoothing * decay)
+    return smear(filter_rows(weighted, response), geometry, problem.grid)
+
+
+def ray_weights(geometry: Geometry) -> np.ndarray:
+    """The angle that each ray stands for, shared smoothly with the opposite ray where that was measured too."""
+    if not isinstance(geometry, FanBeam):
+        return view_widths(geometry.angles_deg)[:, None]
+    angles = geometry.angles_deg[:, None]
+    own = _coverage(geometry, angles) + 1e-9
+    opposite = _coverage(geometry, angles + 180 - 2 * np.rad2deg(geometry.fan_angles))
+    return view_widths(geometry.angles_deg, 360)[:, None] * own / (own + opposite) * np.cos(geometry.fan_angles)
+
+
+def _coverage(geometry: Geometry, angles_deg: np.ndarray) -> np.ndarray:
+    """1 well inside the source's path, falling smoothly to 0 at its ends."""
+    depth = np.zeros_like(angles_deg)
+    for first, last in covered_arcs(geometry.angles_deg, 360):
+        along = (angles_deg - first) % 360
+        depth = np.maximum(depth, _TAPER_DEG if last - first == 360 else np.minimum(along, last - first - along))
+    return np.sin(np.pi / 2 * np.minimum(depth / _TAPER_DEG, 1)) ** 2
+
+
+def _extended(problem: Problem) -> tuple[Tensor, Geometry]:
+    """Widen the detector to reach the corners, fading out its end values so that a cut-off object leaves no rim."""
+    geometry, data = problem.geometry, problem.data
+    short = problem.grid.radius / geometry.axis_spacing - geometry.detector_count / 2
+    extra = int(np.clip(1.2 * short, geometry.detector_count // 4 + 1, 4 * geometry.detector_count))
+    fade = torch.cos(
+        torch.arange(1, extra + 1).to(data) / max(1, min(extra, geometry.detector_count // 4)) * math.pi / 2
+    )
+    fade = fade.clamp_min(0).cummin(0).values ** 2
+    ends = [data[..., :3].mean(-1, keepdim=True) * fade.flip(0), data, data[..., -3:].mean(-1, keepdim=True) * fade]
+    return torch.cat(ends, -1), geometry.replace(detector_count=geometry.detector_count + 2 * extra)

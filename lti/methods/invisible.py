@@ -1,0 +1,68 @@
+"""Learning the Invisible (Bubba et al.), as in §5.2 of the thesis."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lti.core.grid import Grid
+from lti.core.reconstruction import Reconstruction
+from lti.core.scan import Scan
+from lti.methods import shearlet
+from lti.methods.models import ALL_MIRRORS, Mirrors, mirrored, model_for, scan_conditions
+from lti.methods.options import ModelOptions, option
+from lti.methods.problem import Problem
+from lti.methods.result import finished, visible_part
+from lti.methods.scales import canonical
+from lti.networks.cascade import Prediction, brightness
+from lti.networks.invisible import LtiModel
+from lti.operators.frames import visible_subbands
+
+
+@dataclass(frozen=True)
+class LtiOptions(ModelOptions):
+    weight: float | None = option(None, "of the first step's ℓ1 norm, as in shearlet, before the learned factors")
+    iterations: int | None = option(None, "steps of the unrolled ADMM; left out, as many as were trained")
+    inpaint: bool = option(True, "false returns the first step f* alone")
+
+
+def learn_the_invisible(scan: Scan, grid: Grid, options: LtiOptions) -> Reconstruction:
+    """Learning the Invisible: f = SHᵀ(visible(SH f*) + invisible(PhantomNet(SH f*))), f* by unrolled ADMM."""
+    problem = Problem.of(scan, grid)
+    model, name = model_for("lti", options.model, "lti", problem.data)
+    weight = problem.chosen_weight(options.weight, shearlet.automatic_weight(problem))
+    strength = float(weight.mean() / shearlet.automatic_weight(problem).mean())
+    count = options.iterations or model.config.steps
+
+    # PhantomNet knows one size and one wedge direction, so it looks at f* of the problem turned and shrunk to those.
+    view = canonical(problem, model.config.resolution)
+    small = recover_visible(view.problem, model, strength, count)
+    first = view.to_parent(small)
+    if not view.is_exact:
+        first = recover_visible(problem, model, strength, count, start=problem.feasible(first))
+
+    missing = inpaint(view.problem, model, small)
+    completed = first + view.to_parent(missing.image) if options.inpaint else first
+    visible = visible_part(problem, first)
+    x = visible + (completed - visible_part(problem, completed))
+    chosen = {"model": name, "weight": problem.physical_weight(weight), "iterations": count}
+    return finished("lti", problem, x, options, (), visible, view.to_parent(missing.log_error).exp(), **chosen)
+
+
+def recover_visible(
+    problem: Problem, model: LtiModel, strength: float = 1.0, count: int | None = None, start: Tensor | None = None
+) -> Tensor:
+    """The first step, f*."""
+    if start is None:
+        with torch.no_grad():
+            start = problem.data_steps(problem.zeros(), model.config.start_steps)
+    frame = shearlet.sparsifying_frame(problem.grid.shape)
+    solver = shearlet.admm(problem, frame, strength * shearlet.automatic_weight(problem))
+    visible = visible_subbands(frame, problem.geometry.wedge)
+    return model.admm(solver, start, visible, scan_conditions(problem, brightness(start)), count)
+
+
+def inpaint(problem: Problem, model: LtiModel, first: Tensor, mirrors: Mirrors = ALL_MIRRORS) -> Prediction:
+    """The second step: what PhantomNet would add to f*."""
+    conditions = scan_conditions(problem, brightness(first))
+    return mirrored(lambda image: model.inpaint(image, conditions), [first], mirrors)

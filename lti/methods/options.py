@@ -1,0 +1,82 @@
+"""A method's options are one frozen dataclass. Keywords, ``--set`` and ``lti methods`` all come from it."""
+
+import math
+import types
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any, Literal, Self, Union, get_args, get_origin, get_type_hints
+
+from lti.core.errors import InputError
+
+_TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_MOST_ITERATIONS = 1_000_000
+
+
+def option(default: Any, help: str) -> Any:
+    return field(default=default, metadata={"help": help})
+
+
+@dataclass(frozen=True)
+class Options:
+    """Every method takes ``weight`` and ``iterations``. None means chosen from the data."""
+
+    weight: float | None = option(None, "the regularisation weight")
+    iterations: int | None = option(None, "the most iterations")
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            value = getattr(self, item.name)
+            if isinstance(value, float) and not 0 <= value < math.inf:
+                raise InputError(f"{item.name} must be finite and not negative, not {value:g}")
+        if self.iterations is not None and not 1 <= self.iterations <= _MOST_ITERATIONS:
+            raise InputError(f"iterations must be from 1 to {_MOST_ITERATIONS}, not {self.iterations}")
+
+    @classmethod
+    def parse(cls, method: str, given: Mapping[str, Any]) -> Self:
+        """Values may be of their own type, or text as on the command line."""
+        hints = get_type_hints(cls)
+        values = {}
+        for name, value in given.items():
+            if name not in hints:
+                raise InputError(f"{method} has no option {name!r}: its options are {', '.join(hints)}")
+            try:
+                values[name] = _converted(value, hints[name])
+            except (ValueError, TypeError, KeyError):
+                raise InputError(f"{name} must be {describe_type(hints[name])}, not {value!r}") from None
+        return cls(**values)
+
+
+@dataclass(frozen=True)
+class ModelOptions(Options):
+    model: Any = option(None, "a shipped model's name, a file or a loaded model (--model)")
+
+
+def describe_type(hint: Any) -> str:
+    if get_origin(hint) in (Union, types.UnionType):
+        return describe_type(get_args(hint)[0])
+    if get_origin(hint) is Literal:
+        return "one of " + ", ".join(get_args(hint))
+    if get_origin(hint) is tuple:
+        return "a list such as 1,1,2"
+    return {float: "a number", int: "a whole number", bool: "true or false"}.get(hint, "a name")
+
+
+def _converted(value: Any, hint: Any) -> Any:
+    origin, arguments = get_origin(hint), get_args(hint)
+    if hint is Any:
+        return value
+    if origin in (Union, types.UnionType):
+        is_automatic = value is None or (isinstance(value, str) and value.lower() in ("auto", "none"))
+        return None if is_automatic else _converted(value, arguments[0])
+    if origin is Literal:
+        return arguments[arguments.index(value)]
+    if origin is tuple:
+        items = value.strip("[]() ").split(",") if isinstance(value, str) else value
+        return tuple(_converted(item, arguments[0]) for item in items)
+    if hint is bool:
+        return _TRUTH[str(value).lower()]
+    value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, bool) or not isinstance(value, str | (Integral if hint is int else Real)):
+        raise TypeError(value)
+    return hint(value)

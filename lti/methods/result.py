@@ -1,0 +1,45 @@
+"""From a solution in a problem's units to a ``Reconstruction``."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from lti.core.grid import Grid
+from lti.core.reconstruction import Reconstruction
+from lti.methods.options import Options
+from lti.methods.problem import Problem
+from lti.operators.frames import Shearlet, visible_subbands
+
+
+def visible_part(problem: Problem, x: Tensor) -> Tensor:
+    """SHᵀ(visible(SH x))."""
+    frame = Shearlet(problem.grid.shape)
+    return frame.keep(x, visible_subbands(frame, problem.geometry.wedge))
+
+
+def finished(
+    method: str,
+    problem: Problem,
+    x: Tensor,
+    options: Options,
+    history: Sequence[float] = (),
+    visible: Tensor | None = None,
+    uncertainty: Tensor | None = None,
+    **chosen: Any,
+) -> Reconstruction:
+    """``chosen`` holds the values that the method took for options left open."""
+    data = problem.data.detach()
+    misfit = problem.radon(x.detach()) - data
+    return Reconstruction(
+        image=x * problem.attenuation,
+        visible=(visible_part(problem, x) if visible is None else visible) * problem.attenuation,
+        residual=float(misfit.norm() / data.norm().clamp_min(1e-30)),
+        grid=Grid(problem.grid.shape, problem.pixel_size),
+        wedge=problem.geometry.wedge,
+        method=method,
+        settings={**vars(options), **({"iterations": len(history)} if history else {}), **chosen},
+        history=tuple(history),
+        uncertainty=None if uncertainty is None else uncertainty * problem.attenuation,
+        data_residual=misfit * problem.attenuation * problem.pixel_size,
+    )

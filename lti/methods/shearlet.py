@@ -1,0 +1,84 @@
+"""Weighted ℓ1-shearlet regularisation with f ≥ 0: problems (5.1) and (5.3) of the thesis."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from torch import Tensor
+
+from lti.core.grid import Grid
+from lti.core.reconstruction import Reconstruction
+from lti.core.scan import Scan
+from lti.methods.options import Options, option
+from lti.methods.problem import Problem
+from lti.methods.result import finished
+from lti.methods.scales import coarse_start, iteration_budget
+from lti.methods.tv import automatic_weight as automatic_tv_weight
+from lti.methods.weights import subband_weights
+from lti.operators.frames import CompactShearlet, Frame, Shearlet
+from lti.operators.frames.shearlet import default_shear_levels
+from lti.solvers.admm import Admm
+from lti.solvers.penalties import sparsity
+from lti.solvers.vmila import Vmila
+
+SCALE_GROWTH = 6.0
+
+
+@dataclass(frozen=True)
+class ShearletOptions(Options):
+    weight: float | None = option(None, "of the finest scale's ℓ1 norm beside ½‖Af − y‖²")
+    scale_growth: float = option(SCALE_GROWTH, "each scale weighs this many times the next coarser one")
+    system: Literal["band-limited", "compact"] = option("band-limited", "band-limited or compact")
+    shear_levels: tuple[int, ...] | None = option(None, "coarse to fine; level d has 4·2^d directions")
+    solver: Literal["admm", "vmila"] = option("admm", "admm or vmila")
+    tolerance: float = option(1e-4, "stop when an iteration changes the image by less than this")
+
+
+def shearlet(scan: Scan, grid: Grid, options: ShearletOptions) -> Reconstruction:
+    """Weighted ℓ1 of shearlet coefficients with f ≥ 0, by ADMM or VMILA."""
+    problem = Problem.of(scan, grid)
+    weight = problem.chosen_weight(options.weight, automatic_weight(problem))
+    frame = sparsifying_frame(grid.shape, options.shear_levels, options.system)
+    x, history = minimise_l1(problem, frame, weight, options)
+    chosen = {"weight": problem.physical_weight(weight), "shear_levels": frame.shear_levels}
+    return finished("shearlet", problem, x, options, history, **chosen)
+
+
+def automatic_weight(problem: Problem) -> Tensor:
+    return 5 * automatic_tv_weight(problem)
+
+
+def sparsifying_frame(
+    shape: tuple[int, int], shear_levels: tuple[int, ...] | None = None, system: str = "band-limited"
+) -> Shearlet | CompactShearlet:
+    """Eight directions a scale, by default: more make longer atoms, which fit curved edges worse."""
+    if system == "compact":
+        return CompactShearlet(shape, shear_levels or (1, 1, 1))
+    return Shearlet(shape, shear_levels or (1,) * len(default_shear_levels(shape)), decimated=True)
+
+
+def minimise_l1(problem: Problem, frame: Frame, weight: Tensor, options: ShearletOptions) -> tuple[Tensor, list[float]]:
+    def solve_half(half: Problem, factor: float) -> Tensor:
+        quick = replace(options, iterations=60, solver="admm")
+        return minimise_l1(half, sparsifying_frame(half.grid.shape), weight * factor, quick)[0]
+
+    solver = (admm if options.solver == "admm" else vmila)(problem, frame, weight, options.scale_growth)
+    state = solver.start(coarse_start(problem, solve_half, 20))
+    budget = options.iterations or iteration_budget(problem, 200)
+    return solver.run(state, budget, options.tolerance, "shearlet").x, solver.history  # type: ignore[arg-type]
+
+
+def admm(problem: Problem, frame: Frame, weight: Tensor, scale_growth: float = SCALE_GROWTH) -> Admm:
+    rho = 20 * weight.clamp_min(1e-3) ** 0.6
+    threshold = sparsity(frame, weight / rho, subband_weights(frame, scale_growth)).weight
+    return Admm(problem.radon, problem.data, problem.metric, frame, problem.feasible, lambda _: threshold, rho)
+
+
+def vmila(problem: Problem, frame: Frame, weight: Tensor, scale_growth: float = SCALE_GROWTH) -> Vmila:
+    radon, penalty = problem.radon, sparsity(frame, weight, subband_weights(frame, scale_growth))
+    return Vmila(
+        lambda x: radon.adjoint(radon(x)),
+        radon.adjoint(problem.data),
+        problem.norm_squared,
+        [penalty],
+        problem.feasible,
+    )

@@ -1,0 +1,33 @@
+"""The simultaneous iterative reconstruction technique."""
+
+from dataclasses import dataclass
+
+from lti.core.grid import Grid
+from lti.core.reconstruction import Reconstruction
+from lti.core.scan import Scan
+from lti.methods.options import Options, option
+from lti.methods.problem import Problem
+from lti.methods.result import finished
+from lti.solvers.least_squares import Sirt, SirtState
+
+_BUDGET = 300
+
+
+@dataclass(frozen=True)
+class SirtOptions(Options):
+    weight: float | None = option(None, "of ½‖f‖²; left out it is 0, as stopping early regularises")
+    iterations: int | None = option(None, f"left out, it stops at the noise level or after {_BUDGET}")
+    nonnegative: bool = option(True, "keep f ≥ 0")
+
+
+def sirt(scan: Scan, grid: Grid, options: SirtOptions) -> Reconstruction:
+    """SIRT, stopped at the noise level."""
+    problem = Problem.of(scan, grid, nonnegative=options.nonnegative)
+    weight = options.weight or 0.0
+    solver = Sirt(problem.radon, problem.data, problem.feasible, weight / grid.pixel_size**2)
+
+    def at_noise_level(state: SirtState) -> bool:
+        return options.iterations is None and bool(state.residual.square().mean() <= 0.95 * problem.noise.mean() ** 2)
+
+    x = solver.run(solver.start(problem.zeros()), options.iterations or _BUDGET, label="sirt", until=at_noise_level).x
+    return finished("sirt", problem, x, options, solver.history, weight=weight)

@@ -1,0 +1,68 @@
+"""Total-variation regularisation."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from lti.core.grid import Grid
+from lti.core.reconstruction import Reconstruction
+from lti.core.scan import Scan
+from lti.methods.options import Options, option
+from lti.methods.problem import Problem
+from lti.methods.result import finished
+from lti.methods.scales import coarse_start, iteration_budget
+from lti.solvers.pdhg import Pdhg, Penalised, SquaredError, Term
+from lti.solvers.penalties import total_variation
+
+_DATA_SHARE = 0.7
+"""The part of PDHG's step budget that goes to the data term."""
+
+
+@dataclass(frozen=True)
+class TvOptions(Options):
+    weight: float | None = option(None, "of Σ|∇f| beside ½‖Af − y‖², with differences between neighbouring pixels")
+    tolerance: float = option(2e-5, "stop when an iteration changes the image by less than this")
+    nonnegative: bool = option(True, "keep f ≥ 0")
+
+
+def tv(scan: Scan, grid: Grid, options: TvOptions) -> Reconstruction:
+    """Isotropic total variation with f ≥ 0, by preconditioned PDHG."""
+    problem = Problem.of(scan, grid, nonnegative=options.nonnegative)
+    weight = problem.chosen_weight(options.weight, automatic_weight(problem))
+    x, history = minimise_tv(problem, weight, options.iterations, options.tolerance)
+    return finished("tv", problem, x, options, history, weight=problem.physical_weight(weight))
+
+
+def automatic_weight(problem: Problem) -> Tensor:
+    """Proportional to the noise that backprojection leaves in a pixel, [slice, 1, 1]."""
+    return 0.6 * problem.misfit * problem.ray_density**0.5 * (problem.grid.extent / 128) ** 0.4
+
+
+def minimise_tv(
+    problem: Problem, weight: Tensor, iterations: int | None = None, tolerance: float = 2e-5
+) -> tuple[Tensor, list[float]]:
+    start = coarse_start(problem, lambda half, factor: minimise_tv(half, weight * factor, None, tolerance)[0], 6)
+    solver = tv_solver(problem, weight)
+    return solver.run(
+        solver.start(start), iterations or iteration_budget(problem, 400), tolerance, "tv"
+    ).x, solver.history
+
+
+def tv_solver(problem: Problem, weight: Tensor, spare: float = 0.0) -> Pdhg:
+    """Minimises ½‖Ax − y‖² + Σ weight·|∇x| over feasible x. ``weight`` may differ from pixel to pixel.
+
+    ``spare`` is the share of the step budget left over for terms that the caller adds.
+    """
+    tau = 0.04 / max(float(weight.mean()), 1e-3) ** 0.6
+    variation = total_variation(problem.grid.shape, weight)
+    terms: list[Term] = [
+        SquaredError(problem.radon, problem.data, (_DATA_SHARE - spare) / tau, problem.metric),
+        Penalised(variation, (1 - _DATA_SHARE) / (variation.norm_squared * tau)),
+    ]
+    return Pdhg(terms, problem.feasible, tau)
+
+
+def rough_tv(problem: Problem) -> Tensor:
+    """A quick image that is close to TV's at the automatic weight. The cascade was trained on exactly this."""
+    solver = tv_solver(problem, automatic_weight(problem))
+    return solver.run(solver.start(problem.data_steps(problem.zeros(), 6)), 40, label="start").x

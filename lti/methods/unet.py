@@ -1,0 +1,29 @@
+"""The usual learned baseline, and the cascade's ablation."""
+
+from dataclasses import dataclass
+
+from lti.core.grid import Grid
+from lti.core.reconstruction import Reconstruction
+from lti.core.scan import Scan
+from lti.methods.cascade import complete, network_view
+from lti.methods.models import model_for
+from lti.methods.options import ModelOptions, option
+from lti.methods.problem import Problem
+from lti.methods.result import finished
+
+
+@dataclass(frozen=True)
+class UnetOptions(ModelOptions):
+    weight: float | None = option(None, "has no effect: the network sets its own smoothing")
+    iterations: int | None = option(None, "has no effect: there is one pass")
+
+
+def unet(scan: Scan, grid: Grid, options: UnetOptions) -> Reconstruction:
+    """FBP, then one pass through a U-Net, with no data step."""
+    problem = Problem.of(scan, grid)
+    model, name = model_for("unet", options.model, "unet", problem.data)
+    view = network_view(problem, model)
+    stage, _ = complete(view.problem, model)
+    x = view.to_parent(stage.image)
+    error = view.to_parent(stage.log_error).exp()
+    return finished("unet", problem, problem.feasible(x), options, uncertainty=error, model=name, iterations=1)

@@ -1,0 +1,1 @@
+"""The learned parts, as ``nn.Module``s, and their files."""

@@ -1,0 +1,58 @@
+"""The network of the cascade: one weight-shared stage that improves an image and says how sure it is."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from lti.networks.unet import UNet
+
+SCAN_CONDITIONS = 4
+
+
+@dataclass(frozen=True)
+class CascadeConfig:
+    widths: tuple[int, ...] = (32, 48, 80, 128)
+    depths: tuple[int, ...] = (1, 1, 1, 2)
+    start: str = "tv"
+    """``tv`` or ``fbp``."""
+    stages: int = 8
+    data_steps: int = 8
+    resolution: int = 128
+    """Pixels across an object in training. Larger images are completed at this size."""
+    single_material: bool = False
+    """The objects are one material and air, inside the circle that the grid holds."""
+    hardening: tuple[float, ...] = ()
+    """Coefficients of 1, y, y², … that turn the material's measured values into line integrals."""
+
+
+class Prediction(NamedTuple):
+    image: Tensor
+    log_error: Tensor
+    """Logarithm of the expected absolute error of each pixel."""
+
+
+class CascadeModel(nn.Module):
+    kind: ClassVar[str] = "cascade"
+
+    def __init__(self, config: CascadeConfig) -> None:
+        super().__init__()
+        self.config = config
+        self.unet = UNet(4, 3, SCAN_CONDITIONS + 2, config.widths, config.depths)
+
+    def forward(self, previous: Tensor, change: Tensor, start: Tensor, conditions: Tensor, stage: int) -> Prediction:
+        """Images are [slice, row, col] with bright parts near 1. ``change`` is what data steps add to ``previous``."""
+        strength = change.square().mean((-2, -1), keepdim=True).add(1e-8).sqrt()
+        images = torch.stack([previous, previous + change, 0.4 * change / strength, 4 * (previous - start)], 1)
+        progress = torch.full_like(strength[:, 0], 2 / (1 + stage) - 1)
+        correction, gate, log_error = self.unet(
+            images, torch.cat([conditions, (strength[:, 0] / 0.02).log() / 2, progress], 1)
+        ).unbind(1)
+        return Prediction(previous + (0.3 + 0.3 * gate) * change + 0.1 * correction, log_error - 4)
+
+
+def brightness(images: Tensor) -> Tensor:
+    """A smooth stand-in for the peak of each image, which empty borders and single pixels hardly move."""
+    cubes = images.clamp_min(0) ** 3
+    return ((cubes * images).sum((-2, -1), keepdim=True) + 1e-9) / (cubes.sum((-2, -1), keepdim=True) + 1e-6)

@@ -1,0 +1,82 @@
+"""Model files: safetensors, with the model's kind and configuration as JSON in the metadata."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import nn
+
+from lti.core.atomic import atomic_path
+from lti.core.errors import InputError
+from lti.core.resources import shipped_folder
+from lti.networks.cascade import CascadeConfig, CascadeModel
+from lti.networks.invisible import LtiConfig, LtiModel
+
+FORMAT_VERSION = 1
+
+_KINDS: dict[str, tuple[Any, Any]] = {
+    CascadeModel.kind: (CascadeModel, CascadeConfig),
+    LtiModel.kind: (LtiModel, LtiConfig),
+}
+
+
+def build_model(kind: str, **config: Any) -> nn.Module:
+    """An untrained model, from plain values."""
+    if kind not in _KINDS:
+        raise InputError(f"unknown kind of model {kind!r}: choose from {', '.join(_KINDS)}")
+    model_type, config_type = _KINDS[kind]
+    return model_type(config_type(**{k: tuple(v) if isinstance(v, list) else v for k, v in config.items()}))
+
+
+def save_model(model: Any, path: Path, **record: Any) -> None:
+    """``record`` says how the model was made, and must be JSON."""
+    header = {**record, "format_version": FORMAT_VERSION, "kind": model.kind, "config": asdict(model.config)}
+    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in model.state_dict().items()}
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(save(tensors, {"lti": json.dumps(header)}))
+
+
+def shipped_models() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(shipped_folder("checkpoints").glob("*.safetensors"))}
+
+
+def model_path(name: str | Path) -> Path:
+    shipped = shipped_models()
+    path = shipped.get(str(name), Path(name))
+    if not path.is_file():
+        raise InputError(f"--model {name} is neither a file nor a shipped model ({', '.join(shipped)})")
+    return path
+
+
+def read_header(path: Path) -> dict[str, Any]:
+    try:
+        with safe_open(path, "pt") as file:
+            header = json.loads((file.metadata() or {})["lti"])
+        version = int(header["format_version"])
+    except (SafetensorError, OSError, KeyError, ValueError, TypeError):
+        raise InputError(f"{path} is not a model: --model takes the .safetensors file that lti train exports") from None
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path} is a model of format {version}, from a later release: upgrade lti")
+    return header
+
+
+def load_model(name: str | Path) -> nn.Module:
+    """A shipped model by name, or a file by path, ready for inference."""
+    path = model_path(name)
+    header = read_header(path)
+    with safe_open(path, "pt") as file:
+        tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+    try:
+        # Built without memory first: a damaged header cannot ask for gigabytes, and no random numbers are drawn.
+        with torch.device("meta"):
+            model = build_model(header["kind"], **header["config"])
+        model.load_state_dict(tensors, assign=True)
+    except (KeyError, TypeError, RuntimeError, IndexError):
+        raise InputError(f"{path} is damaged: its weights do not fit its configuration") from None
+    if not all(tensor.isfinite().all() for tensor in tensors.values()):
+        raise InputError(f"{path} is damaged: its weights hold NaN or infinite values")
+    return model.to(memory_format=torch.channels_last).requires_grad_(False).eval()  # type: ignore[call-overload]

@@ -1,0 +1,54 @@
+"""From detector counts to line integrals. Arrays are ``[slice, angle, detector]``."""
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+_LEAST_GAIN = 0.02
+"""A bin is dead below this share of the usual flat field."""
+_LEAST_TRANSMISSION = 1e-6
+
+
+def looks_like_counts(values: np.ndarray) -> bool:
+    """Air is bright in counts and near zero in line integrals, and it lies at the detector's ends."""
+    profile = np.median(values.reshape(-1, values.shape[-1]), 0)
+    rim = max(1, len(profile) // 30)
+    ends = sorted([profile[:rim].mean(), profile[-rim:].mean()])
+    middle = values[..., len(profile) // 4 : len(profile) - len(profile) // 4]
+    is_positive = np.mean(values <= 0) < 0.05 and ends[0] > 0
+    return bool(is_positive and ends[0] > 1.02 * middle.mean() and ends[1] > 0.7 * np.quantile(values, 0.99))
+
+
+def open_beam(values: np.ndarray) -> float:
+    """The count of an unobstructed ray, for data without a flat field: the brighter end of the detector."""
+    rim = max(1, values.shape[-1] // 30)
+    return float(max(np.median(values[..., :rim]), np.median(values[..., -rim:])))
+
+
+def line_integrals(counts: np.ndarray, flat: np.ndarray, dark: np.ndarray) -> np.ndarray:
+    """−log((counts − dark) / (flat − dark)), always finite. ``flat`` and ``dark`` are ``[slice, 1, detector]``.
+
+    Dead bins are interpolated from their neighbours, and so are lone readings at or under the dark level.
+    Wider starved regions count as the weakest reading of their slice.
+    """
+    gain = np.broadcast_to(flat - dark, (len(counts), 1, counts.shape[-1]))
+    dead = ~(gain > _LEAST_GAIN * np.maximum(np.median(gain, -1, keepdims=True), 0))
+    transmission = ((counts - dark) / np.where(dead, 1, gain)).astype(counts.dtype)
+    dead |= (transmission <= 0).all(1, keepdims=True) & (
+        median_filter(transmission.max(1, keepdims=True), (1, 1, 7)) > 0
+    )
+    for values, gaps in zip(transmission, dead[:, 0], strict=True):
+        if gaps.all():
+            values[:] = 1
+        elif gaps.any():
+            bins = np.arange(len(gaps))
+            values[:, gaps] = [np.interp(bins[gaps], bins[~gaps], view[~gaps]) for view in values]
+        if (starved := values <= 0).any():
+            values[starved] = median_filter(values, (1, 5), mode="mirror")[starved]
+            values[values <= 0] = values[values > 0].min(initial=1)
+    return -np.log(np.maximum(transmission, _LEAST_TRANSMISSION))
+
+
+def background_levels(values: np.ndarray) -> np.ndarray:
+    """The value of empty space in each view ``[angle, 1]``: the lower of the detector's two ends."""
+    rim = max(1, values.shape[-1] // 20)
+    return np.minimum(np.median(values[..., :rim], (0, 2)), np.median(values[..., -rim:], (0, 2)))[:, None]

@@ -1,0 +1,1 @@
+"""Iterations. A solver knows operators and proximal maps, and nothing about tomography."""

@@ -1,0 +1,81 @@
+"""The primal-dual hybrid gradient method of Chambolle and Pock."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from lti.operators.base import LinearOperator
+from lti.operators.ramp import RowFilter
+from lti.solvers.base import Map, Solver
+from lti.solvers.penalties import Penalty
+
+
+class Term(Protocol):
+    """One summand h(Kx) of the objective."""
+
+    operator: LinearOperator
+
+    def ascend(self, dual: Tensor, mapped: Tensor) -> Tensor:
+        """prox_{Σh*}(dual + Σ·mapped), for the term's own step Σ."""
+
+
+class SquaredError:
+    """weight/2·‖Kx − data‖². With a ``metric``, the dual step Σ is step·metric, which changes only the speed."""
+
+    def __init__(
+        self, operator: LinearOperator, data: Tensor, step: float, metric: RowFilter | None = None, weight: float = 1.0
+    ) -> None:
+        self.operator, self.data, self.weight = operator, data, weight
+        self._gain: Map = lambda values: values * (step / (weight + step))
+        if metric is not None:
+            self._gain = metric.with_response(step * metric.response / (weight + step * metric.response))
+
+    def ascend(self, dual: Tensor, mapped: Tensor) -> Tensor:
+        return dual + self._gain(self.weight * (mapped - self.data) - dual)
+
+
+class Penalised:
+    """An ℓ1 penalty with the dual step ``step``."""
+
+    def __init__(self, penalty: Penalty, step: float) -> None:
+        self.operator, self.penalty, self.step = penalty.operator, penalty, step
+
+    def ascend(self, dual: Tensor, mapped: Tensor) -> Tensor:
+        return self.penalty.project(dual.add(mapped, alpha=self.step))
+
+
+class PdhgState(NamedTuple):
+    x: Tensor
+    relaxed: Tensor
+    duals: tuple[Tensor, ...]
+
+
+@dataclass
+class Pdhg(Solver[PdhgState]):
+    """Minimises g(x) + Σ hᵢ(Kᵢx). ``prox`` is the proximal map of tau·g, and tau·‖Σ KᵢᵀΣᵢKᵢ‖ ≤ 1.
+
+    x⁺ = prox(relaxed − tau·Σ Kᵢᵀ dualᵢ)
+    dualᵢ⁺ = dualᵢ + relaxation·(ascendᵢ(dualᵢ, Kᵢ(2x⁺ − relaxed)) − dualᵢ)
+    relaxed⁺ = relaxed + relaxation·(x⁺ − relaxed)
+    """
+
+    terms: list[Term]
+    prox: Map
+    tau: float
+    relaxation: float = 1.8
+
+    def start(self, x: Tensor) -> PdhgState:
+        batch = x.shape[: x.ndim - len(self.terms[0].operator.domain_shape)]
+        return PdhgState(x, x, tuple(x.new_zeros(*batch, *term.operator.range_shape) for term in self.terms))
+
+    def step(self, state: PdhgState) -> PdhgState:
+        pairs = list(zip(self.terms, state.duals, strict=True))
+        x = state.relaxed
+        for term, dual in pairs:
+            x = x.sub(term.operator.adjoint(dual), alpha=self.tau)
+        x = self.prox(x)
+        ahead = torch.lerp(state.relaxed, x, 2.0)
+        duals = tuple(dual.lerp(term.ascend(dual, term.operator(ahead)), self.relaxation) for term, dual in pairs)
+        return PdhgState(x, state.relaxed.lerp(x, self.relaxation), duals)

@@ -1,0 +1,44 @@
+"""Weighted ℓ1 penalties, in the form that dual methods need."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from lti.operators.base import LinearOperator
+from lti.operators.frames.base import Frame, pair_modulus
+from lti.operators.gradient import Gradient
+from lti.solvers.base import Map, inner
+
+
+@dataclass
+class Penalty:
+    """Σ weight·modulus(Kx), where ‖K‖² ≤ ``norm_squared``."""
+
+    operator: LinearOperator
+    weight: Tensor
+    modulus: Map
+    norm_squared: float
+
+    def value(self, mapped: Tensor) -> Tensor:
+        """For each slice, given Kx."""
+        return inner(self.weight, self.modulus(mapped))
+
+    def project(self, dual: Tensor, scale: float = 1.0) -> Tensor:
+        """The nearest point with modulus ≤ scale·weight. What it cuts away is soft thresholding's result."""
+        bound = self.weight if scale == 1 else scale * self.weight
+        return dual * (bound / self.modulus(dual).maximum(bound).clamp_min_(1e-30))
+
+
+def total_variation(shape: tuple[int, int], weight: Tensor, isotropic: bool = True) -> Penalty:
+    """``weight`` is [slice, 1, 1], or one for each pixel."""
+    modulus = partial(pair_modulus, axis=-3) if isotropic else torch.abs
+    return Penalty(Gradient(shape), weight[:, None], modulus, Gradient.NORM_SQUARED)
+
+
+def sparsity(frame: Frame, weight: Tensor, by_subband: Tensor | Sequence[float]) -> Penalty:
+    """``weight`` [slice, 1, 1] times a factor for each subband."""
+    weights = frame.spread(weight[:, 0] * torch.as_tensor(by_subband).to(weight))
+    return Penalty(frame, weights, frame.modulus, frame.norm_squared)

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+import torch
+from scipy.stats import spearmanr
+
+import lti
+from lti.evaluation.datasets import Setting, simulated_cases, teaching_scan
+from lti.evaluation.metrics import matthews
+from lti.methods.problem import Problem
+from lti.methods.scales import rescaled
+from lti.networks.store import build_model
+from lti.phantoms.simulate import measure
+from tests.objects import analytic, error, fan, parallel
+
+
+@pytest.fixture(scope="module")
+def ellipses():
+    return simulated_cases(Setting("ellipses"), "test", 3)
+
+
+def mean_error(cases, method):
+    return np.mean([error(lti.reconstruct(case.scan, method).image, case.truth) for case in cases])
+
+
+def test_lti_beats_shearlet_and_cascade_beats_tv(ellipses):
+    assert mean_error(ellipses, "lti") < 0.9 * mean_error(ellipses, "shearlet")
+    assert mean_error(ellipses, "cascade") < 0.9 * mean_error(ellipses, "tv")
+
+
+@pytest.mark.parametrize("centre", [0, 37])
+def test_lti_keeps_the_visible_coefficients_of_its_first_step(centre):
+    _, scan = analytic(parallel(centre + np.linspace(-50, 50, 51)), noise=0.01)
+    first, result = lti.reconstruct(scan, "lti", inpaint=False).image, lti.reconstruct(scan, "lti")
+    frame = lti.Shearlet((64, 64))
+    visible = frame.spread(lti.visible_subbands(frame, scan.geometry.wedge))
+    assert error(result.visible, frame.adjoint(frame(first) * visible)) < 1e-5
+    assert error(result.image, first) > 0.01
+
+
+@pytest.mark.parametrize(("factor", "turn"), [(1, 90), (1, 33), (2.5, -58)])
+def test_a_turned_problem_turns_back(factor, turn):
+    truth, scan = analytic(fan(np.arange(0, 360, 2), 128), 128)
+    view = rescaled(Problem.of(scan, scan.grid), factor, turn)
+    image = view.to_parent(view.problem.data_steps(view.problem.zeros(), 20)) * view.problem.attenuation
+    assert error(image[0], truth) < 0.08
+
+
+def test_nothing_made_up_goes_unmarked(ellipses):
+    for scan, truth, *_ in ellipses:
+        result = lti.reconstruct(scan, "cascade")
+        noise = 0.01 * lti.Radon(scan.geometry, scan.grid)(truth).max()
+        assert result.data_residual.square().mean().sqrt() < 1.2 * noise
+        errors, slope = (result.image - truth).abs().flatten(), np.hypot(*np.gradient(result.image)).ravel()
+        assert spearmanr(result.uncertainty.flatten(), errors)[0] > spearmanr(slope, errors)[0]
+
+
+def test_an_insert_unlike_any_in_training_survives():
+    plain = analytic(parallel([0]), 256)[0]
+    marked = plain.clone()
+    marked[150:174, 140:168] += 0.6 * (torch.arange(28) // 4 % 2 == 0)  # A comb whose teeth face the measured rays.
+    geometry, grid = parallel(np.linspace(-50, 50, 101), 128), lti.Grid((128, 128))
+    truths, scans = measure(torch.stack([plain, marked]), geometry, grid, 0.005, np.random.default_rng(0))
+    found, true = lti.reconstruct(scans, "cascade").image.diff(dim=0), truths.diff(dim=0)
+    assert (found * true).sum() / (true * true).sum() > 0.7
+
+
+def test_auto_takes_tv_when_the_model_is_bad_or_not_needed(ellipses):
+    broken = build_model("cascade", widths=[8, 8, 8, 8])
+    torch.nn.init.normal_(broken.unet.head.weight, std=0.2)
+    result = lti.reconstruct(ellipses[0].scan, model=broken)
+    assert result.method == "tv"
+    assert "does not suit" in result.notes[0]
+    assert lti.reconstruct(analytic(parallel(np.arange(178)))[1]).method == "tv"
+    assert lti.reconstruct(ellipses[0].scan).method == "cascade"
+
+
+@pytest.mark.parametrize(("method", "model", "least"), [("tv", None, 0.9), ("lti", None, 0.9), ("auto", "discs", 0.98)])
+def test_a_real_disc_at_90_degrees(data, method, model, least):
+    scan, mask = teaching_scan("ta")
+    assert matthews(lti.reconstruct(scan.within(25, 115), method, model=model).segmentation(), mask) > least

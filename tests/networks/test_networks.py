@@ -1,0 +1,50 @@
+import json
+
+import pytest
+import torch
+from safetensors.torch import save_file
+
+import lti
+from lti.networks.store import build_model, save_model, shipped_models
+from lti.networks.winograd import Conv3x3
+
+
+@pytest.mark.parametrize(("inputs", "outputs", "shape"), [(8, 16, (13, 22)), (16, 12, (64, 68)), (24, 8, (3, 50))])
+def test_winograd_is_a_convolution_with_the_same_gradients(inputs, outputs, shape):
+    torch.set_num_threads(1)
+    layer, x = Conv3x3(inputs, outputs), torch.randn(3, inputs, *shape, requires_grad=True)
+    ours, plain = layer(x), torch.nn.functional.conv2d(x, layer.weight, layer.bias, padding=1)
+    assert not torch.equal(ours, plain), "Winograd's route was not taken"
+    seed, leaves = torch.randn_like(plain), (x, layer.weight, layer.bias)
+    pairs = zip(torch.autograd.grad(ours, leaves, seed), torch.autograd.grad(plain, leaves, seed), strict=True)
+    for got, expected in [(ours, plain), *pairs]:
+        assert (got - expected).norm() < 1e-4 * expected.norm()
+
+
+@pytest.mark.parametrize("kind", ["cascade", "lti"])
+def test_a_model_survives_its_file(tmp_path, kind):
+    model = build_model(kind, widths=[8, 8, 8, 16])
+    save_model(model, tmp_path / "m.safetensors")
+    loaded = lti.load_model(tmp_path / "m.safetensors")
+    assert loaded.config == model.config
+    torch.testing.assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
+
+
+def test_other_files_are_refused_unopened(tmp_path):
+    torch.save({"weights": torch.ones(1)}, tmp_path / "pickle.pt")
+    save_file({"w": torch.ones(1)}, tmp_path / "plain.safetensors")
+    save_file({"w": torch.ones(1)}, tmp_path / "later.safetensors", {"lti": json.dumps({"format_version": 99})})
+    for name, cause in [
+        ("pickle.pt", "not a model"),
+        ("plain.safetensors", "not a model"),
+        ("later.safetensors", "upgrade"),
+    ]:
+        with pytest.raises(lti.InputError, match=cause):
+            lti.load_model(tmp_path / name)
+
+
+def test_every_shipped_model_is_small_and_has_a_card():
+    assert {"general", "ct", "discs", "lti", "unet"} <= set(shipped_models())
+    for name, path in shipped_models().items():
+        assert path.stat().st_size < 8e6
+        assert f"lti train experiment={name}" in path.with_suffix(".md").read_text("utf-8")
