@@ -1,0 +1,5 @@
+_target_: lti.training.data.PhantomData
+families: {ellipses: 1}
+sizes: [128]
+batch_size: 8
+validation_batches: 4

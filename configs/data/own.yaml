@@ -1,0 +1,6 @@
+_target_: lti.training.data.PhantomData
+path: ???  # a folder of images, or one stack
+families: {own: 1}
+sizes: [128]
+batch_size: 8
+validation_batches: 4

@@ -1,0 +1,18 @@
+# @package _global_
+defaults:
+  - override /data: ct
+  - override /model: inherited
+
+name: ct
+description: Clinical CT slices, mostly of the chest
+init: general
+minutes: 30
+geometry:
+  usual_arc: 120
+  noise: [0.001, 0.02]
+  sparse_share: 0.08
+  truncated_share: 0.03
+  flawed_share: 0.1
+schedule:
+  learning_rate: 1.2e-3
+  decay_share: 0.8

@@ -1,0 +1,15 @@
+# @package _global_
+defaults:
+  - override /data: discs
+  - override /geometry: challenge
+  - override /model: cascade
+
+name: discs
+description: Discs of one material with holes, as in the Helsinki Tomography Challenge 2022
+minutes: 115
+model:
+  network:
+    stages: 10
+    data_steps: 10
+    single_material: true
+    hardening: [-0.01695, 1, 0.01233, 0.06182]  # from scripts/calibrate_discs.py

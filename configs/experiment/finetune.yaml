@@ -1,0 +1,12 @@
+# @package _global_
+defaults:
+  - override /data: own
+  - override /model: inherited
+
+name: finetune
+description: A shipped model, adapted to your own images
+init: general
+minutes: 30
+schedule:
+  learning_rate: 1.5e-3
+  decay_share: 0.8

@@ -1,0 +1,24 @@
+defaults:
+  - _self_
+  - data: phantoms
+  - geometry: any
+  - model: lti
+  - trainer: default
+  - logger: csv
+  - experiment: null
+
+name: model
+description: ""
+output: runs/${name}
+seed: 0
+minutes: 30  # the time budget; null leaves only trainer.max_steps
+threads: null  # null leaves torch's choice
+checkpoint_minutes: 2
+resume: false  # go on from the last checkpoint in `output`
+init: null  # a shipped model or a file whose weights training starts from
+
+schedule:
+  optimizer: muon
+  learning_rate: 2e-3
+  weight_decay: 0.02
+  decay_share: 0.6

@@ -1,0 +1,29 @@
+"""``lti methods`` and ``lti models``."""
+
+from dataclasses import fields
+
+from lti.cli.console import shown
+
+
+def methods() -> None:
+    """List the methods, and the options that --set takes."""
+    from lti.methods.registry import AUTO_SUMMARY, METHODS
+
+    print(f"{'auto':<18}{AUTO_SUMMARY}")
+    for name, method in METHODS.items():
+        print(f"\n{name:<18}{method.summary}")
+        for item in fields(method.options):
+            default = "auto" if item.default is None else shown(item.default).lower()
+            print(f"    {f'{item.name}={default}':<24}{item.metadata['help']}")
+
+
+def models() -> None:
+    """List the shipped models."""
+    from lti.core.resources import shipped_folder
+    from lti.methods.models import method_of
+    from lti.networks.store import load_model, read_header, shipped_models
+
+    for name, path in shipped_models().items():
+        size = f"{path.stat().st_size / 1e6:.1f} MB"
+        print(f"{name:<12}--method {method_of(load_model(path)):<12}{size:<8}{read_header(path)['description']}")
+    print(f"\nEach has a card, NAME.md, in {shipped_folder('checkpoints')}")

@@ -1,0 +1,59 @@
+"""``lti train`` and ``lti evaluate``, which take Hydra overrides."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from lti.cli.console import plain, progress_shown, say
+from lti.core.atomic import check_writable
+
+Overrides = Annotated[list[str] | None, Argument(metavar="[KEY=VALUE]...", help="Hydra overrides.")]
+Multirun = Annotated[bool, Option("--multirun", "-m", help="Run every combination of KEY=A,B.")]
+Show = Annotated[bool, Option("--cfg", help="Print the configuration, and run nothing.")]
+
+
+def train(overrides: Overrides = None, multirun: Multirun = False, show: Show = False) -> None:
+    """Train a model, as in: lti train experiment=lti minutes=10"""
+    for config in _runs("train", overrides, multirun, show):
+        from lti.training.run import train as run
+
+        with progress_shown():
+            trained = run(config)
+        if trained is not None:
+            scores = ", ".join(f"{name} {value:.4f}" for name, value in trained.scores.items())
+            print(plain(f"wrote {trained.path} after {trained.steps} steps: {scores}"))
+
+
+def evaluate(overrides: Overrides = None, multirun: Multirun = False, show: Show = False) -> None:
+    """Compare methods, as in: lti evaluate methods=[fbp,auto] arcs=[60,120]"""
+    for config in _runs("evaluate", overrides, multirun, show):
+        from omegaconf import OmegaConf
+
+        from lti.evaluation.compare import compare
+        from lti.evaluation.tables import save_outcomes, table
+
+        folder, outcomes = Path(config.output), []
+        plain_config: Any = OmegaConf.to_container(config)
+        with progress_shown():
+            for outcome in compare(plain_config):
+                outcomes.append(outcome)
+                save_outcomes(outcomes, folder)
+        print(table(outcomes))
+        print(plain(f"wrote {folder / 'scores.csv'} and {folder / 'pictures.png'}"))
+
+
+def _runs(name: str, overrides: list[str] | None, multirun: bool, show: bool) -> Iterator[Any]:
+    from omegaconf import OmegaConf
+
+    from lti.core.configuration import compose_runs
+
+    for chosen, config in compose_runs(name, overrides or [], multirun):
+        if multirun:
+            say(f"{config.output}: {' '.join(chosen)}")
+        if show:
+            print(OmegaConf.to_yaml(config))
+        else:
+            check_writable(Path(config.output) / "config.yaml")
+            yield config

@@ -1,0 +1,62 @@
+"""The flags that describe a file, which several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+Flags = dict[str, tuple[Any, str | None, str]]
+"""Name: type, placeholder, help."""
+
+GEOMETRY: Flags = {
+    "angles": (str, "FILE|FIRST:LAST", "One angle a view. A range includes both ends."),
+    "angle_unit": (str, "deg|rad", "The unit of the angles."),
+    "arc": (str, "FROM:TO", "Keep only the views between these degrees."),
+    "geometry": (str, "parallel|fan", "Parallel, unless the file or a source distance says otherwise."),
+    "source_origin": (float, "MM", "From the source to the rotation axis."),
+    "source_detector": (float, "MM", "From the source to the detector."),
+    "detector_spacing": (float, "MM", "The width of a detector bin."),
+    "detector_offset": (str, "MM|auto", "From the ray through the axis to the detector's middle."),
+    "size": (str, "N|ROWSxCOLS", "Pixels of the image. Alone, it keeps the field of view."),
+    "pixel_size": (float, "MM", "The width of a pixel. Alone, it keeps the field of view."),
+}
+READING: Flags = {
+    "slices": (str, "A:B", "Only these slices, B left out."),
+    "axes": (str, "ORDER", "The array's axes, such as angle,slice,detector or detector,angle."),
+    "dataset": (str, "NAME", "The array to take from a file that holds several."),
+    "values": (str, "counts|integrals", "Whether the logarithm is still to be taken."),
+    "flats": (str, "FILE", "Flat fields, for raw counts."),
+    "darks": (str, "FILE", "Dark fields, for raw counts."),
+    "background": (str, "VALUE|auto", "Subtract the level of empty space."),
+    "align": (bool, None, "Shift each view to centre its mass; automatic for a tilt series."),
+    "remove_stripes": (bool, None, "Remove the stripes that become rings."),
+    "hardening": (str, "C0,C1,...", "Correct beam hardening: y becomes C0 + C1 y + C2 y^2 ..."),
+    "bin": (int, "N", "Average each N detector bins."),
+}
+
+
+def with_flags(flags: Flags) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command these flags. It receives the ones that were set as its ``described`` dictionary."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def wrapped(**arguments: Any) -> None:
+            given = {name: arguments.pop(name) for name in flags}
+            command(**arguments, described={name: value for name, value in given.items() if value is not None})
+
+        own = [p for p in inspect.signature(command).parameters.values() if p.name != "described"]
+        shared = [_parameter(name, *flag) for name, flag in flags.items()]
+        wrapped.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
+        wrapped.__annotations__ = {p.name: p.annotation for p in (*own, *shared)}
+        return wrapped
+
+    return decorate
+
+
+def _parameter(name: str, kind: Any, placeholder: str | None, help: str) -> inspect.Parameter:
+    flag = name.replace("_", "-")
+    option = typer.Option(f"--{flag}/--no-{flag}" if kind is bool else f"--{flag}", metavar=placeholder, help=help)
+    annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)

@@ -1,0 +1,115 @@
+"""``lti reconstruct``."""
+
+import shlex
+import time
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Context, Option
+
+from lti.cli.console import plain, progress_shown, say_notes, shown
+from lti.cli.flags import GEOMETRY, READING, with_flags
+from lti.core.atomic import check_writable
+from lti.core.errors import InputError
+
+if TYPE_CHECKING:
+    from lti.volume.stream import Runner
+
+Settings = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="An option of the method.")]
+
+
+@with_flags(GEOMETRY | READING)
+def reconstruct(
+    context: Context,
+    scan: Annotated[Path, Argument(help="A file, or a folder of images.")],
+    output: Annotated[Path, Option("--output", "-o", help="Its extension picks .npy .tif .png .h5 .mrc or .zarr.")],
+    method: Annotated[str, Option(metavar="NAME", help="See lti methods.")] = "auto",
+    model: Annotated[str | None, Option(metavar="NAME|PATH", help="See lti models.")] = None,
+    settings: Settings = None,
+    segmentation: Annotated[Path | None, Option(metavar="PNG", help="Also write the thresholded image.")] = None,
+    report: Annotated[Path | None, Option(metavar="HTML", help="Also write a page about the result.")] = None,
+    workers: Annotated[int | None, Option(metavar="N", help="Spread slices over N local processes.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Spread slices over a Dask cluster.")] = None,
+    device: Annotated[str, Option(metavar="NAME", help="A torch device, such as cuda.")] = "cpu",
+    *,
+    described: dict[str, Any],
+) -> None:
+    """Reconstruct a scan."""
+    from lti.io.load_options import LoadOptions
+    from lti.io.pictures import save_png, tiled
+    from lti.io.scan_file import ScanFile
+    from lti.io.writers import check_output
+    from lti.methods.plan import make_plan
+    from lti.report.preview import Preview
+    from lti.volume.stream import stream
+
+    began = time.monotonic()
+    check_output(output)
+    extras = {"--segmentation": (segmentation, ".png"), "--report": (report, ".html")}
+    _check_extras(extras)
+    inputs = [scan, model, *(described.get(name) for name in ("angles", "flats", "darks"))]
+    _check_distinct([output, *(path for path, _ in extras.values() if path)], [Path(path) for path in inputs if path])
+    if workers is not None and scheduler is not None:
+        raise InputError("give --workers for a local cluster or --scheduler for a running one, not both")
+    options = parse_settings(settings)
+
+    with progress_shown():
+        file = ScanFile(scan, LoadOptions(**described))
+        plan = make_plan(file.sample, method, None, model, options, device)
+        preview = Preview(len(file.slices), with_fbp=bool(report)) if segmentation or report else None
+        with _runner(workers, scheduler) as runner:
+            result = stream(file, plan, output, runner, preview)
+    if preview and segmentation:
+        save_png(tiled(preview.segmentation().astype("uint8") * 255), segmentation)
+    if preview and report:
+        from lti.report.html import write_report
+
+        write_report(report, scan.name, result, preview, file.slices, shlex.join(["lti", *context.obj]))
+
+    say_notes(result.notes)
+    if len(file.slices) > 1 and (segmentation or output.suffix.lower() == ".png"):
+        say_notes(["a PNG shows at most 16 slices, side by side: .tif, .h5, .mrc, .npy and .zarr hold them all"])
+    chosen = ", ".join(
+        f"{key} {shown(result.settings[key])}"
+        for key in ("model", "weight", "iterations")
+        if result.settings.get(key) is not None
+    )
+    shape = "x".join(map(str, ([len(file.slices)] if file.is_stack else []) + list(result.grid.shape)))
+    seconds = time.monotonic() - began
+    print(
+        plain(f"wrote {output}: {shape} by {result.method} ({chosen}), residual {result.residual:.2%}, {seconds:.1f} s")
+    )
+
+
+def parse_settings(settings: list[str] | None) -> dict[str, str]:
+    for setting in settings or []:
+        if "=" not in setting:
+            raise InputError(f"--set takes KEY=VALUE, not {setting!r}")
+    return {key.strip(): value.strip() for key, value in (setting.split("=", 1) for setting in settings or [])}
+
+
+def _check_extras(extras: dict[str, tuple[Path | None, str]]) -> None:
+    for flag, (path, suffix) in extras.items():
+        if path is not None:
+            if path.suffix.lower() not in (suffix, suffix[:4]):
+                raise InputError(f"{flag} writes a {suffix} file, not {path}")
+            check_writable(path)
+
+
+def _check_distinct(outputs: list[Path], inputs: list[Path]) -> None:
+    taken = {path.resolve() for path in inputs}
+    for path in outputs:
+        if path.resolve() in taken:
+            raise InputError(f"{path} is also an input or another output, and would be lost: choose another name")
+        taken.add(path.resolve())
+
+
+def _runner(workers: int | None, scheduler: str | None) -> AbstractContextManager["Runner"]:
+    if workers is None and scheduler is None:
+        from lti.volume.stream import run_here
+
+        return nullcontext(run_here)
+    from lti.volume.cluster import cluster_runner
+
+    return cluster_runner(workers, scheduler)

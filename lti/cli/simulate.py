@@ -1,0 +1,39 @@
+"""``lti simulate``."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from lti.cli.console import plain
+from lti.cli.flags import GEOMETRY, with_flags
+from lti.core.errors import InputError
+
+
+@with_flags(GEOMETRY)
+def simulate(
+    source: Annotated[
+        str, Argument(metavar="IMAGE|PHANTOM", help="A picture, DICOM or .npy file, or a name such as ellipses.")
+    ],
+    output: Annotated[
+        Path, Option("--output", "-o", help=".h5 holds the geometry and the truth too; or .npy .csv .tif.")
+    ],
+    views: Annotated[int | None, Option(metavar="N", help="In a range of angles; one a degree by default.")] = None,
+    detector_count: Annotated[int | None, Option(metavar="N", help="Bins; enough for the diagonal by default.")] = None,
+    noise: Annotated[float, Option(metavar="SHARE", help="Of the largest line integral.")] = 0.01,
+    seed: Annotated[int, Option(metavar="N", min=0, help="For the phantom and the noise.")] = 0,
+    *,
+    described: dict[str, Any],
+) -> None:
+    """Simulate a scan, from a grid twice as fine as the image's. The angles default to -60:60."""
+    from lti.evaluation.simulation import simulate_source
+    from lti.io.load_options import LoadOptions
+    from lti.io.scan_writer import check_scan_output, save_simulation
+
+    check_scan_output(output)
+    if output.resolve() == Path(source).resolve():
+        raise InputError(f"{output} is also the input, and would be lost: choose another name")
+    truth, scan = simulate_source(source, LoadOptions(**described), views, detector_count, noise, seed)
+    written = save_simulation(scan, truth, output)
+    views, bins = scan.geometry.shape
+    print(plain(f"wrote {' and '.join(map(str, written))}: {views} views of {bins} bins, {scan.geometry.kind} beam"))

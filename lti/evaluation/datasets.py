@@ -1,0 +1,135 @@
+"""Test cases: simulated objects, clinical slices, a user's images, and real scans cut to an arc."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lti.core.errors import InputError, finite_number, positive_count
+from lti.core.geometry import FanBeam, Geometry, ParallelBeam
+from lti.core.grid import Grid
+from lti.core.scan import Scan
+from lti.io.clinical import STREAMS, Split, clinical_slices, data_folder
+from lti.io.objects import read_objects, split_objects
+from lti.io.scan_file import load
+from lti.methods.plan import reconstruct
+from lti.phantoms import FAMILIES
+from lti.phantoms.pictures import Pictures
+from lti.phantoms.simulate import OVERSAMPLING, measure
+
+TEACHING_DISCS = ("ta", "tb", "tc", "td")
+_WITH_MASK = ("discs", "holes", "disc")
+_FULL_SCANS: dict[str, tuple[str, dict[str, Any]]] = {
+    "tooth": ("tooth/tooth.h5", {"slices": "0"}),
+    "walnut": (
+        "walnut/walnut_sinogram.png",
+        {
+            "angles": "0:357",
+            "source_origin": 110,
+            "source_detector": 300,
+            "detector_spacing": 0.35,
+            "detector_offset": 0.27,
+        },
+    ),
+}
+REAL = ("teaching", *_FULL_SCANS)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """One data set seen by one scanner. Real scans keep their own size, views and noise."""
+
+    dataset: str
+    size: int = 128
+    arc: float = 100
+    noise: float = 0.01
+    views: int | None = None
+    """One a degree, if left out."""
+    bins: int | None = None
+    centre: float = 0
+    fan: bool = False
+
+    def __post_init__(self) -> None:
+        Grid((self.size, self.size))
+        if not (0 < finite_number("arcs", self.arc) <= 360 and 0 <= finite_number("noises", self.noise) <= 1):
+            raise InputError(f"arcs lie in (0, 360] and noises in [0, 1], not {self.arc} and {self.noise}")
+        if self.dataset not in (*FAMILIES, "ct", *REAL) and not Path(self.dataset).exists():
+            names = ", ".join((*FAMILIES, "ct", *REAL))
+            raise InputError(f"the data set {self.dataset!r} is neither a folder of images nor one of {names}")
+
+    def geometry(self) -> Geometry:
+        views = positive_count("views", self.views or round(self.arc) + 1)
+        angles = self.centre + np.linspace(-self.arc / 2, self.arc / 2, views)
+        bins = self.bins or int(1.43 * self.size) | 1
+        if self.fan:
+            return FanBeam(angles, bins, 1.35, source_origin=5.4 * self.size, source_detector=7.29 * self.size)
+        return ParallelBeam(angles, bins)
+
+
+class Case(NamedTuple):
+    scan: Scan
+    truth: Tensor
+    mask: Tensor | None = None
+    has_values: bool = True
+    """False where only the mask is known."""
+
+
+def cases(setting: Setting, split: Split, count: int) -> list[Case]:
+    """Real scans have no validation cases. For them ``count`` is the number of start angles."""
+    if setting.dataset not in REAL:
+        return simulated_cases(setting, split, count)
+    if split != "test":
+        return []
+    if setting.dataset == "teaching":
+        return [case for index in range(len(TEACHING_DISCS)) for case in _teaching_cases(index, setting.arc, count)]
+    scan, truth = _full_scan(setting.dataset)
+    span = np.ptp(scan.geometry.angles_deg) - setting.arc
+    return [
+        Case(scan.within(first, first + setting.arc), truth) for first in np.linspace(0, max(span, 0), count).round()
+    ]
+
+
+def simulated_cases(setting: Setting, split: Split, count: int) -> list[Case]:
+    """The same objects for every arc, noise and size, from a random stream that training never uses."""
+    rngs = [np.random.default_rng([STREAMS[split], 0, index, 1]) for index in range(count)]
+    side = OVERSAMPLING * setting.size
+    if setting.dataset in FAMILIES:
+        objects = [FAMILIES[setting.dataset](rng, side) for rng in rngs]
+    else:
+        images = clinical_slices(split)[0] if setting.dataset == "ct" else split_objects(Path(setting.dataset))[split]
+        picked = np.unique(np.linspace(0, len(images) - 1, count).round().astype(int))
+        objects = [Pictures(images).draw(index, rngs[0], side) for index in picked]
+    fine, grid = torch.from_numpy(np.stack(objects)).float(), Grid((setting.size, setting.size))
+    truths, scans = measure(fine, setting.geometry(), grid, setting.noise, rngs[0])
+    return [
+        Case(Scan(sinogram, scans.geometry, grid), truth, truth > 0.5 if setting.dataset in _WITH_MASK else None)
+        for truth, sinogram in zip(truths, scans.sinogram, strict=True)
+    ]
+
+
+def teaching_scan(name: str) -> tuple[Scan, Tensor]:
+    """A full teaching scan of the Helsinki challenge, and the organisers' segmentation."""
+    folder = data_folder() / "htc2022"
+    mask = read_objects(folder / f"htc2022_{name}_full_recon_fbp_seg.png").images[0] > 0.5
+    return load(folder / f"htc2022_{name}_full.mat").to(torch.float32), torch.from_numpy(mask)
+
+
+def _teaching_cases(index: int, arc: float, count: int) -> list[Case]:
+    scan, mask = teaching_scan(TEACHING_DISCS[index])
+    # Starts spread over the half turn and alternate between its two sides, within one pass of the scanner.
+    firsts = [round(180 * (k + index / len(TEACHING_DISCS)) / count) for k in range(count)]
+    firsts = [first + 180 if k % 2 and first + 180 + arc <= 360 else first for k, first in enumerate(firsts)]
+    return [Case(scan.within(first, first + arc), mask.float(), mask, has_values=False) for first in firsts]
+
+
+@lru_cache(maxsize=2)
+def _full_scan(name: str) -> tuple[Scan, Tensor]:
+    """The truth is FBP of all the views, which favours neither TV nor a network."""
+    path, keywords = _FULL_SCANS[name]
+    scan = load(data_folder() / path, **keywords)
+    scan = Scan(scan.sinogram.reshape(scan.geometry.shape), scan.geometry, scan.grid)
+    return scan, reconstruct(scan, "fbp").image.clamp_min(0)

@@ -1,0 +1,37 @@
+"""How close an image is to the truth."""
+
+import math
+
+from torch import Tensor
+
+_MS_SSIM_SHRINK = 16
+_LEAST_SIDE = 16
+
+
+def relative_error(image: Tensor, truth: Tensor, order: int = 2) -> float:
+    return float((image - truth).norm(p=order) / truth.norm(p=order))
+
+
+def matthews(found: Tensor, truth: Tensor) -> float:
+    """The Matthews correlation of two masks: 1 is agreement, and 0 is chance."""
+    (hit, extra), (missed, empty) = ([int((a & b).sum()) for b in (truth, ~truth)] for a in (found, ~found))
+    spread = (hit + extra) * (hit + missed) * (empty + extra) * (empty + missed)
+    return (hit * empty - extra * missed) / math.sqrt(spread) if spread else 0.0
+
+
+def image_scores(image: Tensor, truth: Tensor) -> dict[str, float]:
+    """The perceptual scores see both images from 0 to the truth's peak."""
+    import piq
+
+    peak = float(truth.max())
+    mean_square = max(float((image - truth).square().mean()), 1e-300)
+    scores = {"l2": relative_error(image, truth), "l1": relative_error(image, truth, 1)}
+    scores["psnr"] = 10 * math.log10(peak**2 / mean_square)
+    pair = [(x / peak).clamp(0, 1).float()[None, None] for x in (image, truth)]
+    if min(truth.shape) >= _LEAST_SIDE:
+        scores |= {"ssim": float(piq.ssim(*pair, downsample=False)), "haarpsi": float(piq.haarpsi(*pair))}  # type: ignore[arg-type]
+    # MS-SSIM halves the image four times, so a small one needs a smaller window than the usual 11.
+    window = min(11, (min(truth.shape) - 1) // _MS_SSIM_SHRINK // 2 * 2 + 1)
+    if window >= 3:
+        scores["ms_ssim"] = float(piq.multi_scale_ssim(*pair, kernel_size=window))
+    return scores

@@ -1,0 +1,43 @@
+"""Baselines at their best: a factor on the automatic weight, chosen on validation cases."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from lti.core.scan import Scan
+from lti.evaluation.datasets import Case
+from lti.evaluation.metrics import relative_error
+from lti.methods.problem import Problem
+from lti.methods.tv import automatic_weight, minimise_tv
+
+_STEP = 1.6
+_MOST_STEPS = 9
+_CONVERGED_ITERATIONS = 1000
+_CONVERGED_CHANGE = 1e-5
+
+
+def best_factor(reconstruct: Callable[[float], Sequence[Tensor]], cases: Sequence[Case]) -> float:
+    """Walk downhill from the automatic weight, in steps of 1.6, until both neighbours are worse."""
+
+    @cache
+    def error(step: int) -> float:
+        return sum(
+            relative_error(image, case.truth) for image, case in zip(reconstruct(_STEP**step), cases, strict=True)
+        )
+
+    step = 0
+    for direction in (-1, 1):
+        while abs(step) < _MOST_STEPS and error(step + direction) < error(step):
+            step += direction
+    return _STEP**step
+
+
+def converged_tv(cases: Sequence[Case], factor: float) -> list[Tensor]:
+    """TV of cases that share a scanner, as one batch, each with its own automatic weight times ``factor``."""
+    first = cases[0].scan
+    batch = Scan(torch.stack([case.scan.sinogram for case in cases]), first.geometry)
+    problem = Problem.of(batch, first.default_grid(), shared_levels=False)
+    x, _ = minimise_tv(problem, factor * automatic_weight(problem), _CONVERGED_ITERATIONS, _CONVERGED_CHANGE)
+    return list(x * problem.attenuation)

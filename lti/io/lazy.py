@@ -1,0 +1,80 @@
+"""Arrays that stay on disk, so that memory does not grow with the size of a volume."""
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any, Literal, Protocol
+
+import numpy as np
+
+from lti.core.errors import InputError
+
+
+class Array(Protocol):
+    """A NumPy array, or a stand-in that reads only the slices asked for."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __getitem__(self, key: Any) -> np.ndarray: ...
+
+
+@dataclass
+class MappedArray:
+    """Raw values in a file. It is mapped for one read at a time, so that read pages do not stay resident."""
+
+    file: Path | IO[bytes]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    offset: int = 0
+    order: Literal["C", "F"] = "C"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.file, Path):
+            needed = self.offset + int(np.prod(self.shape, dtype=object)) * self.dtype.itemsize
+            if (size := self.file.stat().st_size) < needed:
+                raise InputError(f"{self.file} is cut short: it has {size:,} bytes, and its header needs {needed:,}")
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return np.array(np.memmap(self.file, self.dtype, "r", self.offset, self.shape, self.order)[key])
+
+
+def spooled(frames: Iterable[np.ndarray]) -> MappedArray:
+    """Decode frames once into a temporary file. Reading a few rows of each would decode all of them every time."""
+    file = tempfile.TemporaryFile()  # noqa: SIM115 - it lives as long as the array
+    count, first = 0, np.empty(0)
+    for count, frame in enumerate(frames, 1):
+        first = frame if count == 1 else first
+        if (frame.shape, frame.dtype.name) != (first.shape, first.dtype.name):
+            raise InputError(
+                f"image {count} is {frame.dtype.name} of shape {frame.shape}, "
+                f"but the first is {first.dtype.name} of shape {first.shape}"
+            )
+        file.write(frame.astype(first.dtype, copy=False).tobytes())
+    file.flush()
+    return MappedArray(file, (count, *first.shape), first.dtype)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """File libraries fail on damaged input with every kind of exception. Each becomes one line."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or str(error).strip().split("\n")[0] or type(error).__name__
+        raise InputError(f"cannot read {path}, which may be damaged or cut short: {cause[:200]}") from error
+
+
+def check_readable(path: Path) -> None:
+    with reading(path):
+        if not path.exists():
+            raise InputError(f"{path} does not exist")
+        if path.is_file() and path.stat().st_size == 0:
+            raise InputError(f"{path} is empty")

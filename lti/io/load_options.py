@@ -1,0 +1,131 @@
+"""What a user may say about a file. Each field is a keyword of ``lti.load`` and a flag of the command."""
+
+import re
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from lti.core.errors import InputError, finite_number, positive_count
+from lti.core.geometry import FanBeam, Geometry, ParallelBeam
+from lti.core.grid import Grid
+
+GEOMETRY_KEYS = ("geometry", "source_origin", "source_detector", "detector_spacing", "detector_offset")
+
+_CHOICES = {"angle_unit": ("deg", "rad"), "geometry": ("parallel", "fan"), "values": ("counts", "integrals")}
+
+
+@dataclass(frozen=True)
+class LoadOptions:
+    angles: Any = None
+    angle_unit: str | None = None
+    arc: Any = None
+    geometry: str | None = None
+    source_origin: float | None = None
+    source_detector: float | None = None
+    detector_spacing: float | None = None
+    detector_offset: float | str | None = None
+    size: Any = None
+    pixel_size: float | None = None
+    slices: Any = None
+    axes: str | None = None
+    dataset: str | None = None
+    values: str | None = None
+    flats: str | Path | None = None
+    darks: str | Path | None = None
+    background: float | str | None = None
+    align: bool | None = None
+    remove_stripes: bool = False
+    hardening: Any = None
+    bin: int = 1
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in (None, *choices):
+                raise InputError(f"--{name.replace('_', '-')} must be {' or '.join(choices)}, not {value!r}")
+        positive_count("--bin", self.bin)
+        for name in ("detector_offset", "background"):
+            object.__setattr__(self, name, _number_or_auto(getattr(self, name), f"--{name.replace('_', '-')}"))
+        object.__setattr__(self, "size", parse_size(self.size))
+        object.__setattr__(self, "hardening", _coefficients(self.hardening))
+
+    @classmethod
+    def of(cls, keywords: dict[str, Any]) -> "LoadOptions":
+        names = [item.name for item in fields(cls)]
+        if unknown := [name for name in keywords if name not in names]:
+            raise InputError(f"load has no keyword {unknown[0]!r}: it takes {', '.join(names)}")
+        return cls(**keywords)
+
+    def given(self, *names: str) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names if getattr(self, name) not in (None, "auto")}
+
+    def build_geometry(self, angles_deg: Any, bins: int, from_file: dict[str, Any]) -> Geometry:
+        """The user's word outranks the file's, and a source distance implies a fan."""
+        known = {**from_file, **self.given(*GEOMETRY_KEYS)}
+        detector = (angles_deg, bins, known.get("detector_spacing", 1.0), known.get("detector_offset", 0.0))
+        has_source = bool(self.given("source_origin", "source_detector"))
+        if self.geometry == "parallel" and has_source:
+            raise InputError("a parallel beam has no source distances: use --geometry fan, or leave them out")
+        if known.get("geometry") != "fan" and not has_source:
+            return ParallelBeam(*detector)
+        if missing := [name for name in ("source_origin", "source_detector") if name not in known]:
+            raise InputError(f"a fan beam needs {' and '.join('--' + name.replace('_', '-') for name in missing)}")
+        return FanBeam(*detector, source_origin=known["source_origin"], source_detector=known["source_detector"])
+
+    def chosen_slices(self, count: int) -> range:
+        """``A:B`` as in Python, B left out; or one number."""
+        given = self.slices
+        if given is None:
+            return range(count)
+        if isinstance(given, slice):
+            given = (given.start, given.stop) if given.step in (None, 1) else given
+        elif match := re.fullmatch(r"(-?\d+)?(:)?(-?\d+)?", str(given)):
+            first, last = (int(text) if text else None for text in (match[1], match[3]))
+            given = (first, last) if match[2] or first is None else (first, first + 1 or None)
+        if not (isinstance(given, tuple | list) and len(given) == 2 and all(isinstance(n, int | None) for n in given)):
+            raise InputError(f"--slices takes A:B, such as 10:20, not {self.slices!r}")
+        chosen = range(count)[given[0] : given[1]]
+        if not chosen or (given[1] or 0) > count:
+            raise InputError(f"--slices {self.slices} is empty or outside the scan, whose slices are 0:{count}")
+        return chosen
+
+    def grid(self, default: Grid) -> Grid:
+        """A size alone keeps the field of view, and so does a pixel size alone."""
+        if self.size is not None:
+            return Grid(self.size, default.extent / max(self.size) if self.pixel_size is None else self.pixel_size)
+        if self.pixel_size is None:
+            return default
+        zoom = default.pixel_size / Grid(default.shape, self.pixel_size).pixel_size
+        return Grid((max(1, round(default.shape[0] * zoom)), max(1, round(default.shape[1] * zoom))), self.pixel_size)
+
+
+def parse_size(size: Any) -> tuple[int, int] | None:
+    """N, ROWSxCOLS or a pair."""
+    if size is None:
+        return None
+    if isinstance(size, tuple | list):
+        return Grid(tuple(size)).shape
+    match = re.fullmatch(r"(\d{1,30})(?:[x×](\d{1,30}))?", str(size).strip().lower())
+    if not match:
+        raise InputError(f"--size takes N or ROWSxCOLS, such as 512 or 256x512, not {size!r}")
+    return Grid((int(match[1]), int(match[2] or match[1]))).shape
+
+
+def _number_or_auto(value: Any, flag: str) -> float | str | None:
+    if value is None or value == "auto":
+        return value
+    try:
+        return finite_number(flag, float(value))
+    except (TypeError, ValueError):
+        raise InputError(f"{flag} takes a number or auto, not {value!r}") from None
+
+
+def _coefficients(given: Any) -> tuple[float, ...] | None:
+    if given is None:
+        return None
+    try:
+        numbers = tuple(finite_number("", float(c)) for c in (given.split(",") if isinstance(given, str) else given))
+    except (TypeError, ValueError):
+        numbers = ()
+    if len(numbers) < 2:
+        raise InputError(f"--hardening takes the coefficients of 1, y, y², …, such as 0,1,0.1, not {given!r}")
+    return numbers

@@ -1,0 +1,40 @@
+"""One reader a format. Each returns what the file says, and assumes nothing."""
+
+from importlib import import_module
+from pathlib import Path
+
+from lti.core.errors import InputError
+from lti.io.lazy import check_readable, reading
+from lti.io.recording import Recording
+
+_READERS = {
+    "arrays.read_npy": ".npy",
+    "arrays.read_npz": ".npz",
+    "arrays.read_text": ".csv .tsv .txt .dat",
+    "matlab.read_matlab": ".mat",
+    "hdf5.read_hdf5": ".h5 .hdf5 .hdf .nxs .nx",
+    "images.read_images": ".tif .tiff .png",
+    "mrc.read_mrc": ".mrc .mrcs .st .ali",
+}
+_WITH_NAMED_ARRAYS = ("read_npz", "read_matlab", "read_hdf5")
+
+
+def read_recording(path: Path, dataset: str | None = None) -> Recording:
+    """``dataset`` names the array to take from a file that holds several."""
+    check_readable(path)
+    suffix = ".tif" if path.is_dir() else path.suffix.lower()
+    reader = next((name for name, suffixes in _READERS.items() if suffix in suffixes.split()), None)
+    if reader is None:
+        raise InputError(f"cannot read {path}: a scan is a folder of images or one of {' '.join(_READERS.values())}")
+    module, function = reader.split(".")
+    if dataset is not None and function not in _WITH_NAMED_ARRAYS:
+        raise InputError(f"{path} holds one array, so --dataset has nothing to choose")
+    read = getattr(import_module(f"{__name__}.{module}"), function)
+    with reading(path):
+        recording: Recording = read(path, dataset) if function in _WITH_NAMED_ARRAYS else read(path)
+    data = recording.data
+    if data.dtype.kind not in "fiub":
+        raise InputError(f"{path} holds {data.dtype} values, and a scan holds real numbers")
+    if len(data.shape) not in (2, 3) or 0 in data.shape:
+        raise InputError(f"{path} has shape {data.shape}: a scan is [angle, detector], or a stack with three axes")
+    return recording

@@ -1,0 +1,103 @@
+"""NumPy files, text tables, and any set of named arrays."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from numpy.lib import format as npy
+
+from lti.core.errors import InputError
+from lti.io.angles import ANGLE_NAME, angle_list, unit_named_in
+from lti.io.lazy import Array, MappedArray
+from lti.io.recording import PROJECTIONS, SINOGRAMS, Recording, only_one
+from lti.io.text import is_counter, read_table
+
+_SINOGRAM_NAME = re.compile(r"sino|^proj|^data$", re.IGNORECASE)
+
+
+def npy_array(path: Path) -> Array:
+    with path.open("rb") as file:
+        if file.read(len(npy.MAGIC_PREFIX)) != npy.MAGIC_PREFIX:
+            raise InputError(f"{path} is not a NumPy array (a pickle is never loaded): save it with numpy.save")
+        file.seek(0)
+        header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+        shape, is_fortran, dtype = header(file)
+        if dtype.hasobject:
+            raise InputError(f"{path} holds pickled objects, which are never loaded: save a plain array of numbers")
+        return MappedArray(path, shape, dtype, file.tell(), "F" if is_fortran else "C")
+
+
+def read_npy(path: Path) -> Recording:
+    return Recording("NumPy array", npy_array(path))
+
+
+def read_npz(path: Path, dataset: str | None) -> Recording:
+    with path.open("rb") as stream:
+        if stream.read(2) != b"PK":
+            raise InputError(f"{path} is not a NumPy archive (a pickle is never loaded): save it with numpy.savez")
+    arrays, pickled = {}, []
+    with np.load(path, allow_pickle=False) as file:
+        for name in file.files:
+            try:
+                arrays[name] = file[name]
+            except ValueError as error:
+                if "pickle" not in str(error):
+                    raise
+                pickled.append(name)
+    if pickled and not any(array.ndim > 1 for array in arrays.values()):
+        raise InputError(f"{path} holds pickled objects, which are never loaded: save plain arrays of numbers")
+    recording = from_named_arrays("NumPy archive", path, arrays, dataset)
+    recording.notes += [f"{name} is pickled, and was not loaded" for name in pickled]
+    return recording
+
+
+def read_text(path: Path) -> Recording:
+    values, names, _ = read_table(path)
+    recording = Recording("text table", values)
+    if min(values.shape) == 1:
+        raise InputError(f"{path} holds one row or column of numbers, and a sinogram is a table [angle, detector]")
+    if is_counter(values[0]) or (values[0, 0] == 0 and is_counter(values[0, 1:])):
+        values = values[1:]
+        recording.notes.append("the first row only numbers the columns, and was skipped")
+    if names and ANGLE_NAME.search(names[0]) and not ANGLE_NAME.search(names[1]):
+        recording.angles = angle_list(values[:, 0], f"column {names[0]!r}", unit_named_in(names[0]))
+        recording.axes, values = SINOGRAMS[1:], values[:, 1:]
+    elif is_counter(values[:, 0]):
+        values = values[:, 1:]
+        recording.notes.append("the first column only numbers the rows, and was skipped")
+    elif _is_ladder(values[:, 0]):
+        recording.angles = angle_list(values[:, 0], "the first column")
+        recording.axes, values = SINOGRAMS[1:], values[:, 1:]
+        recording.notes.append("the first column rises in equal steps, so it was read as angles and not as data")
+    recording.data = values
+    return recording
+
+
+def from_named_arrays(kind: str, path: Path, arrays: Mapping[str, Array], dataset: str | None) -> Recording:
+    """Find the sinogram and its angles by shape, and by name where shapes leave a choice."""
+    numeric = {name: array for name, array in arrays.items() if array.dtype.kind in "fiubc"}
+    axes_of = {name: sum(side > 1 for side in array.shape) for name, array in numeric.items()}
+    tables = [name for name in numeric if axes_of[name] > 1]
+    if dataset is not None and dataset.strip("/") not in tables:
+        raise InputError(f"{path} has no array {dataset!r} for --dataset: it holds {', '.join(tables[:8]) or 'none'}")
+    named = [name for name in tables if _SINOGRAM_NAME.search(_leaf(name))]
+    name = dataset.strip("/") if dataset else only_one(named or tables, "array of two or three axes", path, "--dataset")
+    recording = Recording(f"{kind}, array {name}", numeric[name])
+    recording.usual_axes = PROJECTIONS if "proj" in _leaf(name).lower() else SINOGRAMS
+    if len(tables) > 1 and dataset is None:
+        recording.notes.append(f"took {name} from the arrays {', '.join(tables[:8])}: --dataset chooses another")
+    lists = [other for other in numeric if axes_of[other] == 1 and ANGLE_NAME.search(_leaf(other))]
+    fitting = [other for other in lists if max(numeric[other].shape) in numeric[name].shape] or lists
+    if len(fitting) == 1:
+        recording.angles = angle_list(numeric[fitting[0]][...], fitting[0], unit_named_in(_leaf(fitting[0])))
+    return recording
+
+
+def _leaf(name: str) -> str:
+    return re.split(r"[/.]", name)[-1]
+
+
+def _is_ladder(column: np.ndarray) -> bool:
+    steps = np.diff(column)
+    return len(steps) > 3 and abs(steps[0]) > 1e-3 and bool(np.allclose(steps, steps[0], rtol=0.02, atol=0))

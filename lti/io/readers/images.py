@@ -1,0 +1,100 @@
+"""TIFF and PNG: one sinogram, a stack, or a folder of frames."""
+
+import logging
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from PIL import Image
+
+from lti.core.errors import InputError
+from lti.io.lazy import Array, MappedArray, reading, spooled
+from lti.io.recording import PROJECTIONS, SINOGRAMS, Frames, Recording
+
+_SUFFIXES = (".tif", ".tiff", ".png")
+_FLAT_NAME = re.compile(r"flat|white|bright|^io?\d*[_.]|^io\d|^ob[_\d]", re.IGNORECASE)
+_DARK_NAME = re.compile(r"dark|^d[if]_?\d", re.IGNORECASE)
+
+
+def read_images(path: Path) -> Recording:
+    if not path.is_dir():
+        usual = SINOGRAMS if "sino" in path.name.lower() else PROJECTIONS
+        return Recording("image" if path.suffix.lower() == ".png" else "TIFF", image_array(path), usual_axes=usual)
+    files = files_in(path, _SUFFIXES)
+    darks = [file for file in files if _DARK_NAME.search(file.name)]
+    flats = [file for file in files if _FLAT_NAME.search(file.name) and file not in darks]
+    frames = [file for file in files if file not in darks and file not in flats]
+    if not frames:
+        frames, flats, darks = files, [], []
+    usual = SINOGRAMS if "sino" in frames[0].name.lower() else PROJECTIONS
+    kind = f"folder of {len(frames)} images, {frames[0].name} to {frames[-1].name}"
+    recording = Recording(kind, _stacked(frames), usual_axes=usual)
+    recording.flats, recording.darks = (Frames(_stacked(f), PROJECTIONS) if f else None for f in (flats, darks))
+    return recording
+
+
+def files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
+    """In natural order: 2 before 10. Hidden files are left out."""
+    files = [f for f in folder.iterdir() if f.suffix.lower() in suffixes and not f.name.startswith(".") and f.is_file()]
+    if not files:
+        raise InputError(f"the folder {folder} holds no {' or '.join(suffixes)} file")
+    return sorted(
+        files, key=lambda f: [int(p) if k % 2 else p for k, p in enumerate(re.split(r"([0-9]+)", f.stem.lower()))]
+    )
+
+
+def image_array(path: Path) -> Array:
+    if path.suffix.lower() == ".png":
+        with Image.open(path, formats=["PNG"]) as image:
+            pixels = np.asarray(image.convert("RGB") if image.mode in ("P", "LA", "RGBA") else image)
+        return _grey(pixels, path) if pixels.ndim == 3 else pixels
+    complaints = _Complaints()
+    logging.getLogger("tifffile").addFilter(complaints)
+    try:
+        array = _tiff_array(path)
+    finally:
+        logging.getLogger("tifffile").removeFilter(complaints)
+    if complaints.errors:  # tifffile only logs that it lost pages.
+        raise InputError(f"cannot read {path}, which may be damaged or cut short: {complaints.errors[0]}")
+    return array
+
+
+def _tiff_array(path: Path) -> Array:
+    with tifffile.TiffFile(path) as file:
+        series = file.series[0]
+        if series.keyframe.samplesperpixel > 1 and series.axes.endswith("S") and series.shape[-1] <= 4:
+            return _grey(series.asarray()[..., :3], path)
+        if len(file.series) > 1:
+            return spooled(page.asarray() for page in file.pages)
+        if series.dataoffset is not None:
+            return MappedArray(path, series.shape, series.dtype.newbyteorder(file.byteorder), series.dataoffset)
+        return spooled(page.asarray() for page in series.pages) if len(series.pages) > 1 else series.asarray()
+
+
+def _stacked(files: list[Path]) -> Array:
+    def frames() -> Iterator[np.ndarray]:
+        for file in files:
+            with reading(file):
+                array = image_array(file)
+                yield from [array[...]] if len(array.shape) == 2 else (array[k] for k in range(array.shape[0]))
+
+    return spooled(frames())
+
+
+def _grey(pixels: np.ndarray, path: Path) -> np.ndarray:
+    if not (pixels == pixels[..., :1]).all():
+        raise InputError(f"{path} is a colour picture, and a scan holds one value a pixel: save it as 16-bit grey")
+    return pixels[..., 0]
+
+
+class _Complaints(logging.Filter):
+    def __init__(self) -> None:
+        super().__init__()
+        self.errors: list[str] = []
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.ERROR:
+            self.errors.append(record.getMessage())
+        return False

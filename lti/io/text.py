@@ -1,0 +1,150 @@
+"""Tables of numbers in text, as editors and spreadsheets of any locale save them."""
+
+import codecs
+import csv
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from lti.core.errors import InputError
+from lti.io.lazy import check_readable, reading
+
+MAX_TEXT_BYTES = 500_000_000
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "°": "", "\ufeff": "", "\u200b": ""})
+_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?|(?i:nan|inf|infinity))", re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*(?!\1)[.,]\d+", re.ASCII)
+_WHOLE_OR_COMMA = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", re.ASCII)
+
+
+class Table(NamedTuple):
+    values: np.ndarray
+    names: list[str]
+    """Of the columns, where the line above the numbers has one for each."""
+    heading: str
+    """All the text above the numbers."""
+
+
+def read_table(path: Path) -> Table:
+    check_readable(path)
+    with reading(path):
+        if path.stat().st_size > MAX_TEXT_BYTES:
+            raise InputError(f"{path} is past the limit of {MAX_TEXT_BYTES // 10**6} MB for text: save it as .npy")
+        content = path.read_bytes()
+    try:
+        return parse_table(decoded(content))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def decoded(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
+    start = content[:400]
+    if encoding == "utf-8" and start.count(0) > len(start) / 4:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        # Digits are the same in every legacy code page.
+        text = content.decode("cp1252", errors="replace")
+    if "\0" in text.rstrip("\0"):
+        raise InputError("this is not a text file")
+    return text.rstrip("\0\x1a")
+
+
+def parse_table(text: str) -> Table:
+    """Skips comments, empty lines and a heading. Any other word among the numbers is an error."""
+    numbered = enumerate(re.split(r"\r*\n|\r", text.translate(_PLAIN)), 1)
+    lines = [(number, line.strip()) for number, line in numbered if line.strip(' \t,;|"[]')]
+    first = next((k for k, (_, line) in enumerate(lines) if _starts_table(line)), len(lines))
+    heading = [line.lstrip("#% ") for _, line in lines[:first]]
+    body = [(number, _uncommented(line)) for number, line in lines[first:] if _uncommented(line)]
+    if not body:
+        raise InputError("it holds no table of numbers")
+    delimiter = _delimiter([line for _, line in body], heading[-1] if heading else "")
+    rows = [_row(number, _fields(line, delimiter)) for number, line in body]
+    if len(rows) > 1 and len(rows[0]) == len(rows[1]) - 1 and rows[0] == list(range(len(rows[0]))) != [0]:
+        rows[0].insert(0, 0)  # The empty corner above a data frame's index.
+    for (number, _), row in zip(body, rows, strict=True):
+        if len(row) != len(rows[0]):
+            raise InputError(f"line {number} has {len(row)} numbers, but line {body[0][0]} has {len(rows[0])}")
+    names = _fields(heading[-1], delimiter) if heading else []
+    names = ["", *names] if len(names) == len(rows[0]) - 1 and heading and heading[-1][:1] == delimiter else names
+    return Table(np.array(rows), names if len(names) == len(rows[0]) else [], " ".join(heading))
+
+
+def is_counter(values: np.ndarray) -> bool:
+    """0, 1, 2, … or 1, 2, 3, …"""
+    return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def _uncommented(line: str) -> str:
+    return re.split(r"^[#%]|^//|\s#\s", line, maxsplit=1)[0].strip(" []")
+
+
+def _starts_table(line: str) -> bool:
+    """Mostly numbers, so that a first row with one bad value is reported and not taken for a title."""
+    words = re.findall(r"[^\s,;|\"'\[\]]+", _uncommented(line))
+    numbers = sum(bool(_NUMBER.fullmatch(word)) for word in words)
+    return bool(words) and (numbers == len(words) or (numbers > 0.75 * len(words) and bool(_NUMBER.match(words[0]))))
+
+
+def _delimiter(lines: list[str], header: str) -> str:
+    """One character, or a space for any run of white space."""
+    sample = lines[:2000]
+    for mark in ";|":
+        if any(mark in line for line in sample):
+            return mark
+    unquoted = [re.sub(r'"[^"]*"', "0.0", line) for line in sample]
+    if not any("," in line for line in unquoted):
+        return "\t" if any("\t" in line for line in sample) and not any(" " in line for line in sample) else " "
+    words = [line.split() for line in unquoted]
+    if not all(_WHOLE_OR_COMMA.fullmatch(word) for line in words for word in line):
+        return ","
+    # Every comma stands alone between digits: they are decimal commas, or two columns of whole numbers.
+    if any(len(line) > 1 or "," not in line[0] for line in words) or not all("e" not in line for line in unquoted):
+        return " "
+    left, right = zip(*(line[0].split(",") for line in words), strict=True)
+    if len(header.split(",")) == 2 and ", " not in header:
+        return ","
+    if is_counter(np.array(left, float)) and len(set(right)) > 1:
+        raise InputError(
+            f"{unquoted[1]!r} may be one number with a decimal comma or two numbers: "
+            "use decimal points, or name the columns in a first line"
+        )
+    return " "
+
+
+def _fields(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return [word.strip('"') for word in line.split()]
+    fields = (
+        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else line.split(delimiter)
+    )
+    fields = [field.strip() for field in fields]
+    while fields and not fields[-1]:
+        fields.pop()
+    while fields and not fields[0]:
+        fields.pop(0)
+    return fields
+
+
+def _row(number: int, fields: list[str]) -> list[float]:
+    row = []
+    for field in fields:
+        text = field.removeprefix("'")
+        if not _NUMBER.fullmatch(text) and (grouped := _GROUPED.fullmatch(text)):
+            text = text.replace(grouped[1], "")
+        if not _NUMBER.fullmatch(text):
+            problem = f"{field[:30]!r}, which is not a number" if field else "an empty cell"
+            raise InputError(f"line {number} has {problem}")
+        row.append(float(text.replace(",", ".").replace("d", "e").replace("D", "e")))
+    return row

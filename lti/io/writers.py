@@ -1,0 +1,205 @@
+"""Results as files. A writer takes slices in any order, and its file appears only when it is complete."""
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.lib import format as npy
+
+from lti.core.atomic import atomic_path, check_writable
+from lti.core.errors import InputError
+from lti.core.reconstruction import Reconstruction
+from lti.io import hdf5
+from lti.io.pictures import display_range, grey, save_png, sheet_slices, tiled
+
+SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".h5", ".hdf5", ".mrc", ".zarr")
+
+
+@dataclass(frozen=True)
+class Layout:
+    leading: tuple[int, ...]
+    """The axes before row and column: none for one image."""
+    slice_spacing: float
+    job: str = ""
+    """Identifies the work, for a format that can take up an interrupted run."""
+
+    @property
+    def count(self) -> int:
+        return prod(self.leading)
+
+
+class Writer(ABC):
+    def __init__(self, path: Path, layout: Layout) -> None:
+        self.path, self.layout = path, layout
+
+    @abstractmethod
+    def write(self, first: int, part: Reconstruction) -> None:
+        """``part`` holds ``[slice, row, col]``, from slice ``first`` on."""
+
+    def finish(self, summary: Reconstruction) -> None:  # noqa: B027 - most formats have nothing to add
+        """``summary`` has the whole volume's residual."""
+
+    def earlier_residual(self, first: int) -> float | None:
+        """Of a batch that an interrupted run already wrote."""
+        return None
+
+
+def save(result: Reconstruction, path: str | Path) -> None:
+    layout = Layout(tuple(result.image.shape[:-2]), result.grid.pixel_size)
+    with writing(Path(path), layout) as writer:
+        writer.write(0, result.with_tensors(lambda values: values.reshape(-1, *values.shape[-2:])))
+        writer.finish(result)
+
+
+def check_output(path: Path) -> None:
+    if path.suffix.lower() not in SUFFIXES:
+        raise InputError(f"cannot write {path}: the extension of -o must be one of {' '.join(SUFFIXES)}")
+    if path.suffix.lower() != ".zarr" or not path.is_dir():
+        check_writable(path)
+    elif any(path.iterdir()) and not any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")):
+        raise InputError(f"cannot write {path}: it is a folder with other files in it, and would be replaced")
+
+
+@contextmanager
+def writing(path: Path, layout: Layout) -> Iterator[Writer]:
+    check_output(path)
+    suffix = path.suffix.lower()
+    if suffix == ".zarr":
+        from lti.io.zarr_writer import writing_zarr
+
+        with writing_zarr(path, layout) as writer:
+            yield writer
+        return
+    kinds: dict[str, type[Writer]] = {".npy": _Npy, ".png": _Png, ".mrc": _Mrc, ".h5": _Hdf5, ".hdf5": _Hdf5}
+    with atomic_path(path) as temporary:
+        yield kinds.get(suffix, _Tiff)(temporary, layout)
+
+
+def record_of(result: Reconstruction) -> dict[str, Any]:
+    """What every format that has room for it says about a result."""
+    record = {"method": result.method, "settings": result.settings, "notes": list(result.notes)}
+    return {"format_version": 1, "pixel_size": result.grid.pixel_size, "unit": result.unit, **record}
+
+
+def pixels_of(part: Reconstruction) -> np.ndarray:
+    return part.image.detach().cpu().numpy()
+
+
+class _Raw(Writer):
+    """A header, then the slices as plain values."""
+
+    dtype: str | None = "<f4"
+    _offset: int | None = None
+
+    @abstractmethod
+    def create(self, shape: tuple[int, ...], dtype: np.dtype, part: Reconstruction) -> int:
+        """Write the header, and return where the values begin."""
+
+    def write(self, first: int, part: Reconstruction) -> None:
+        pixels = np.ascontiguousarray(pixels_of(part), self.dtype)
+        if self._offset is None:
+            self._offset = self.create((*self.layout.leading, *part.grid.shape), pixels.dtype, part)
+        with self.path.open("r+b") as file:
+            file.seek(self._offset + first * pixels[0].nbytes)
+            file.write(pixels.data)
+
+
+class _Npy(_Raw):
+    dtype = None
+
+    def create(self, shape: tuple[int, ...], dtype: np.dtype, part: Reconstruction) -> int:
+        with self.path.open("wb") as file:
+            npy.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
+            return file.tell()
+
+
+class _Tiff(_Raw):
+    """ImageJ's layout, which carries the pixel size and has no limit of 4 GB."""
+
+    def create(self, shape: tuple[int, ...], dtype: np.dtype, part: Reconstruction) -> int:
+        import tifffile
+
+        shape = (self.layout.count, *shape[-2:]) if self.layout.leading else shape
+        unit, factor = (part.unit or "pixel", 1.0)
+        if part.unit == "mm" and part.grid.pixel_size < 0.01:
+            unit, factor = "um", 1e3
+        metadata = {"axes": "ZYX"[-len(shape) :], "unit": unit, "spacing": self.layout.slice_spacing * factor}
+        placed = tifffile.imwrite(
+            self.path,
+            shape=shape,
+            dtype=dtype,
+            byteorder="<",
+            imagej=True,
+            resolution=(min(1 / (part.grid.pixel_size * factor), 2**31),) * 2,
+            metadata={**metadata, "Info": json.dumps(record_of(part))},
+            returnoffset=True,
+        )
+        assert placed is not None
+        return placed[0]
+
+
+class _Mrc(_Raw):
+    def create(self, shape: tuple[int, ...], dtype: np.dtype, part: Reconstruction) -> int:
+        import mrcfile
+
+        from lti.io.readers.mrc import MM_PER_ANGSTROM
+
+        self._moments, self._range = np.zeros(2), (np.inf, -np.inf)
+        text = json.dumps({"method": part.method, **part.settings}, separators=(",", ":"))
+        with mrcfile.new_mmap(self.path, (self.layout.count, *shape[-2:]), mrc_mode=2, overwrite=True) as file:
+            sizes = np.array([part.grid.pixel_size, part.grid.pixel_size, self.layout.slice_spacing])
+            file.voxel_size = tuple(sizes / MM_PER_ANGSTROM if part.unit == "mm" else sizes)
+            for begin in range(0, min(len(text), 9 * 76), 76):
+                file.add_label("lti " + text[begin : begin + 76])
+            return int(file.header.nbytes)
+
+    def write(self, first: int, part: Reconstruction) -> None:
+        super().write(first, part)
+        pixels = pixels_of(part)
+        self._moments += pixels.sum(dtype=float), np.square(pixels, dtype=float).sum()
+        self._range = min(self._range[0], pixels.min()), max(self._range[1], pixels.max())
+
+    def finish(self, summary: Reconstruction) -> None:
+        import mrcfile
+
+        mean, square = self._moments / (self.layout.count * prod(summary.grid.shape))
+        with mrcfile.mmap(self.path, "r+") as file:
+            file.header.dmin, file.header.dmax = self._range
+            file.header.dmean, file.header.rms = mean, max(square - mean**2, 0) ** 0.5
+
+
+class _Png(Writer):
+    def __init__(self, path: Path, layout: Layout) -> None:
+        super().__init__(path, layout)
+        self._kept: dict[int, np.ndarray] = {}
+
+    def write(self, first: int, part: Reconstruction) -> None:
+        shown = sheet_slices(self.layout.count)
+        self._kept |= {index: image.copy() for index, image in enumerate(pixels_of(part), first) if index in shown}
+
+    def finish(self, summary: Reconstruction) -> None:
+        images = np.stack([self._kept[index] for index in sorted(self._kept)])
+        low, high = display_range(images)
+        record = {**record_of(summary), "black": low, "white": high, "slices": sorted(self._kept)}
+        save_png(tiled(grey(images, low, high)), self.path, record)
+
+
+class _Hdf5(Writer):
+    def write(self, first: int, part: Reconstruction) -> None:
+        with h5py.File(self.path, "a") as file:
+            for name, tensor in {**part.tensors(), "inferred": part.inferred}.items():
+                values = tensor.detach().cpu().numpy()
+                dataset = file.require_dataset(name, (*self.layout.leading, *values.shape[1:]), values.dtype)
+                for index, plane in enumerate(values, first):
+                    dataset[np.unravel_index(index, self.layout.leading) if self.layout.leading else ()] = plane
+
+    def finish(self, summary: Reconstruction) -> None:
+        with h5py.File(self.path, "a") as file:
+            hdf5.write_result_header(file, summary)

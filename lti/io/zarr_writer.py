@@ -1,0 +1,84 @@
+"""OME-Zarr 0.5. A run fills ``OUT.partial``, from which an interrupted one goes on, and renames it at the end."""
+
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import zarr
+
+from lti.core.atomic import atomic_path
+from lti.core.errors import InputError
+from lti.core.reconstruction import Reconstruction
+from lti.io.writers import Layout, Writer, pixels_of, record_of
+
+_CHUNK_SIDE = 1024
+
+
+@contextmanager
+def writing_zarr(path: Path, layout: Layout) -> Iterator[Writer]:
+    partial = path.with_name(path.name + ".partial")
+    try:
+        writer = _Zarr(partial, layout)
+        try:
+            yield writer
+        except BaseException:
+            if not (layout.job and any(writer.progress.glob("*.done"))):
+                shutil.rmtree(partial)
+            raise
+        replaced = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.replaced")
+        if path.exists():
+            path.rename(replaced)
+        partial.rename(path)
+        shutil.rmtree(path / writer.progress.name)
+        shutil.rmtree(replaced, ignore_errors=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+class _Zarr(Writer):
+    def __init__(self, path: Path, layout: Layout) -> None:
+        super().__init__(path, layout)
+        self.progress = path / ".lti-progress"
+        job = self.progress / "job"
+        if path.exists() and not (layout.job and job.is_file() and job.read_text() == layout.job):
+            if any(path.iterdir()) and not self.progress.is_dir():
+                raise InputError(f"{path} is in the way, and is not an interrupted run: move it")
+            shutil.rmtree(path)
+        self.progress.mkdir(parents=True, exist_ok=True)
+        job.write_text(layout.job)
+        self.group = zarr.open_group(path, mode="a", zarr_format=3)
+        self.axes = ("z", "y", "x") if layout.leading else ("y", "x")
+
+    def write(self, first: int, part: Reconstruction) -> None:
+        pixels, dimensions = pixels_of(part), len(self.axes)
+        array = self.group.require_array(
+            "0",
+            shape=(self.layout.count, *part.grid.shape)[-dimensions:],
+            dtype=pixels.dtype,
+            chunks=(1, *(min(side, _CHUNK_SIDE) for side in part.grid.shape))[-dimensions:],
+            dimension_names=self.axes,
+        )
+        if self.layout.leading:
+            array[first : first + len(pixels)] = pixels
+        else:
+            array[...] = pixels[0]
+        with atomic_path(self.progress / f"{first}.done") as marker:
+            marker.write_text(repr(part.residual))
+
+    def earlier_residual(self, first: int) -> float | None:
+        marker = self.progress / f"{first}.done"
+        return float(marker.read_text()) if marker.is_file() else None
+
+    def finish(self, summary: Reconstruction) -> None:
+        unit = {"unit": "millimeter"} if summary.unit == "mm" else {}
+        scale = [self.layout.slice_spacing, summary.grid.pixel_size, summary.grid.pixel_size][-len(self.axes) :]
+        multiscale = {
+            "name": summary.method,
+            "axes": [{"name": name, "type": "space", **unit} for name in self.axes],
+            "datasets": [{"path": "0", "coordinateTransformations": [{"type": "scale", "scale": scale}]}],
+        }
+        attributes: dict[str, Any] = {"ome": {"version": "0.5", "multiscales": [multiscale]}}
+        self.group.update_attributes({**attributes, "lti": {**record_of(summary), "residual": summary.residual}})

@@ -1,0 +1,1 @@
+"""Training with Lightning, configured by Hydra."""

@@ -1,0 +1,106 @@
+"""An endless, seeded stream of objects and their scans."""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import lightning
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset
+
+from lti.core.errors import InputError, positive_count
+from lti.io.clinical import STREAMS, Split, clinical_slices
+from lti.io.objects import split_objects
+from lti.methods.problem import Problem
+from lti.phantoms import Family, family
+from lti.phantoms.pictures import Pictures
+from lti.phantoms.scanners import Scanners
+from lti.phantoms.simulate import OVERSAMPLING
+
+
+class Example(NamedTuple):
+    """A batch of objects in the units of their problem."""
+
+    truth: Tensor
+    problem: Problem
+
+
+Draw = Callable[[torch.device], Example]
+"""Simulates a batch when called. Modules that reuse batches do not pay for the ones that they skip."""
+
+
+class PhantomData(lightning.LightningDataModule):
+    """Objects from ``families`` (name: share), each batch measured by one draw from ``scanners``.
+
+    Besides the phantoms, ``ct`` is the clinical slices and ``own`` is the images at ``path``.
+    """
+
+    def __init__(
+        self,
+        families: Mapping[str, float],
+        scanners: Scanners,
+        sizes: Sequence[int] = (128,),
+        batch_size: int = 8,
+        validation_batches: int = 4,
+        seed: int = 0,
+        path: str | None = None,
+    ) -> None:
+        super().__init__()
+        self.shares = {name: share for name, share in families.items() if share > 0}
+        if not self.shares:
+            raise InputError("data.families gives no family a share above 0")
+        self.scanners, self.seed = scanners, seed
+        self.sizes = [positive_count("data.sizes", size) for size in sizes]
+        self.batch_size = positive_count("data.batch_size", batch_size)
+        self.validation_batches = validation_batches
+        self._own = None if path is None else split_objects(Path(path))
+        splits: tuple[Split, ...] = ("train", "validation")
+        self.families = {split: [self._family(name, split) for name in self.shares] for split in splits}
+
+    def example(self, split: Split, key: tuple[int, ...], device: torch.device | str = "cpu") -> Example:
+        """Batch number ``key``. Each split has a random stream of its own, and validation's ignores the seed."""
+        rng = np.random.default_rng([STREAMS[split], self.seed if split == "train" else 0, *key])
+        size = OVERSAMPLING * int(rng.choice(self.sizes))
+        shares = np.array(list(self.shares.values()), float)
+        chosen = rng.choice(len(shares), self.batch_size, p=shares / shares.sum())
+        fine = torch.from_numpy(np.stack([self.families[split][index](rng, size) for index in chosen])).float()
+        truth, scan = self.scanners.scan(fine, rng)
+        problem = Problem.of(scan.to(device), scan.default_grid(), shared_levels=False)
+        return Example(truth.to(device) / problem.attenuation, problem)
+
+    def train_dataloader(self) -> DataLoader:
+        return DataLoader(_Draws(self._training_draws), batch_size=None)
+
+    def val_dataloader(self) -> DataLoader:
+        draws = [partial(self.example, "validation", (index,)) for index in range(self.validation_batches)]
+        return DataLoader(draws, batch_size=None)  # type: ignore[arg-type]
+
+    def _training_draws(self) -> Iterator[Draw]:
+        """Each process has its own stream, which a resumed run takes up where it stopped."""
+        rank, step = (self.trainer.global_rank, self.trainer.global_step) if self.trainer else (0, 0)
+        return (partial(self.example, "train", (rank, index)) for index in itertools.count(step))
+
+    def _family(self, name: str, split: Split) -> Family:
+        if name == "own":
+            if self._own is None:
+                raise InputError("the family own needs your images: give data.path=FOLDER")
+            return Pictures(self._own[split], augment=split == "train", turn_deg=self.scanners.turn_deg)
+        if name != "ct":
+            return family(name)
+        slices, patients = clinical_slices(split)
+        # A few patients have most of the slices. Repeats give each patient a share near the root of their count.
+        counts = np.bincount(patients)[patients]
+        repeats = np.round(np.sqrt(counts.max() / counts)).astype(int)
+        return Pictures([s for s, n in zip(slices, repeats, strict=True) for _ in range(n)], augment=split == "train")
+
+
+class _Draws(IterableDataset):
+    def __init__(self, make: Callable[[], Iterator[Draw]]) -> None:
+        self.make = make
+
+    def __iter__(self) -> Iterator[Draw]:
+        return self.make()

@@ -1,0 +1,23 @@
+"""What training minimises."""
+
+import torch
+from torch import Tensor
+
+_ERROR_MAP_SHARE = 0.02
+
+
+def relative_errors(images: Tensor, truth: Tensor) -> Tensor:
+    return (images - truth).flatten(1).norm(dim=1) / truth.flatten(1).norm(dim=1).clamp_min(1e-6)
+
+
+def gain_loss(images: Tensor, start: Tensor, truth: Tensor) -> Tensor:
+    """The error over that of the starting image, so that easy and hard scans count alike."""
+    return (relative_errors(images, truth) / (relative_errors(start, truth).detach() + 0.02)).mean()
+
+
+def error_map_loss(log_error: Tensor, images: Tensor, truth: Tensor) -> Tensor:
+    """A Laplace likelihood: least where exp(log_error) is the mean absolute error, with a floor for empty air."""
+    excess = ((images.detach() - truth).abs() + 2e-3).log() - log_error
+    # Linear above e³, so that one surprising pixel cannot throw a step.
+    capped = excess.clamp_max(3)
+    return _ERROR_MAP_SHARE * torch.mean(capped.exp() * (1 + excess - capped) - excess - 1)

@@ -1,0 +1,79 @@
+"""Trains Learning the Invisible: first the unrolled ADMM, then PhantomNet on its outputs."""
+
+import random
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from lti.methods.invisible import inpaint, recover_visible
+from lti.methods.models import ALL_MIRRORS, NO_MIRROR
+from lti.methods.problem import Problem
+from lti.methods.result import visible_part
+from lti.training.data import Draw, Example
+from lti.training.losses import error_map_loss, gain_loss
+from lti.training.module import Schedule, TrainingModule
+
+
+class _Solved(NamedTuple):
+    truth: Tensor
+    problem: Problem
+    first: Tensor
+
+
+class LtiModule(TrainingModule):
+    """The ADMM has the first ``admm_share`` of the budget. After that it is fixed, so each of its outputs
+    serves ``reuses`` steps of PhantomNet, mirrored at random.
+    """
+
+    def __init__(
+        self, model: nn.Module, schedule: Schedule, admm_share: float = 0.2, reuses: int = 3, pool_size: int = 300
+    ) -> None:
+        super().__init__(model, schedule)
+        self.admm_share, self.reuses, self.pool_size = admm_share, reuses, pool_size
+        self.pool: list[_Solved] = []
+
+    def parameter_groups(self, network: nn.Module | None = None) -> list[dict[str, Any]]:
+        admm = {"params": list(self.model.admm.parameters()), "weight_decay": 0.0, "rate": 20.0}
+        return [admm, *super().parameter_groups(self.model.phantomnet)]
+
+    def training_step(self, draw: Draw, index: int) -> Tensor:
+        loss = super().training_step(draw, index)
+        if self.progress < self.admm_share:
+            self.trainer.optimizers[0].param_groups[0]["lr"] *= min(1, 2 * (1 - self.progress / self.admm_share))
+        return loss
+
+    def loss(self, draw: Draw) -> Tensor:
+        if self.progress < self.admm_share:
+            truth, problem = draw(self.device)
+            with torch.no_grad():
+                start = problem.data_steps(problem.zeros(), self.model.config.start_steps)
+            first = recover_visible(problem, self.model, start=start)
+            # Errors in the visible part count again, as nothing later can mend them.
+            return gain_loss(first, start, truth) + gain_loss(
+                truth + visible_part(problem, first - truth), start, truth
+            )
+        truth, problem, first = self._solved(draw)
+        missing = inpaint(problem, self.model, first, [random.choice(ALL_MIRRORS)])
+        completed = first + missing.image
+        image = completed - visible_part(problem, missing.image)
+        # On a turned grid other subbands are invisible, so the visible ones must hold sense too.
+        return (
+            gain_loss(image, first, truth)
+            + 0.25 * gain_loss(completed, first, truth)
+            + error_map_loss(missing.log_error, image, truth)
+        )
+
+    def reconstruct(self, example: Example) -> tuple[Tensor, Tensor]:
+        first = recover_visible(example.problem, self.model)
+        missing = inpaint(example.problem, self.model, first, NO_MIRROR).image
+        return first, first + missing - visible_part(example.problem, missing)
+
+    def _solved(self, draw: Draw) -> _Solved:
+        if self.pool and self.global_step % self.reuses:
+            return random.choice(self.pool)
+        truth, problem = draw(self.device)
+        with torch.no_grad():
+            solved = _Solved(truth, problem, recover_visible(problem, self.model))
+        self.pool = [*self.pool, solved][-self.pool_size :]
+        return solved

@@ -1,0 +1,48 @@
+import csv
+
+import pytest
+import torch
+from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+
+from lti.evaluation.datasets import Case
+from lti.evaluation.metrics import image_scores, matthews
+from lti.evaluation.tuning import best_factor
+from tests.objects import analytic, parallel
+
+
+def test_scores_agree_with_scikit_image():
+    truth = analytic(parallel([0]))[0]
+    truth = truth / truth.max()
+    image = (truth + 0.05 * torch.randn_like(truth)).clamp(0, 1)
+    scores, pair = image_scores(image, truth), (truth.numpy(), image.numpy())
+    assert scores["psnr"] == pytest.approx(peak_signal_noise_ratio(*pair, data_range=1), abs=1e-3)
+    ssim = structural_similarity(*pair, data_range=1, gaussian_weights=True, use_sample_covariance=False)
+    assert scores["ssim"] == pytest.approx(ssim, abs=1e-3)
+
+
+def test_matthews_is_the_correlation_of_two_masks():
+    masks = torch.rand(2, 500) + torch.rand(500) > 1.1
+    assert matthews(*masks) == pytest.approx(float(torch.corrcoef(masks.double())[0, 1]))
+
+
+@pytest.mark.parametrize("best", [1.6**-4, 1, 1.6**3])
+def test_tuning_finds_the_best_weight_on_either_side(best):
+    assert best_factor(lambda factor: [torch.tensor([factor])], [Case(None, torch.tensor([best]))]) == best
+
+
+def test_the_command_writes_a_table_a_csv_file_and_pictures(lti_command, tmp_path):
+    methods = "methods=[fbp,{method:lsqr,tune:true,label:'=1+1'}]"
+    sizes = ["datasets=[discs]", "sizes=[32]", "arcs=[60,140]", "count=2", "validation_count=2"]
+    status, out, err = lti_command("evaluate", methods, *sizes, f"output={tmp_path}")
+    assert status == 0, err
+    rows = list(csv.DictReader((tmp_path / "scores.csv").read_text().splitlines()))
+    assert [row["method"] for row in rows] == ["tv-best", "fbp", "'=1+1"] * 2
+    assert float(rows[1]["l2/tv"]) > 1
+    assert float(rows[3]["mcc"]) > float(rows[0]["mcc"])
+    assert "haarpsi" in out
+    assert (tmp_path / "pictures.png").exists()
+
+
+@pytest.mark.parametrize("override", ["methods=[magic]", "datasets=[magic]", "magic=1"])
+def test_bad_overrides_get_one_line(refused, tmp_path, override):
+    assert "magic" in refused("evaluate", override, f"output={tmp_path}")

@@ -1,0 +1,143 @@
+import csv
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+import lti
+from lti.core.resources import shipped_folder
+from lti.io.clinical import clinical_slices
+from lti.networks.store import read_header
+from lti.phantoms import FAMILIES
+from lti.phantoms.scanners import Scanners
+from lti.training.data import PhantomData
+from tests.objects import analytic, parallel
+
+SMALL = ["data.sizes=[32]", "data.batch_size=2", "data.validation_batches=1", "trainer.log_every_n_steps=1"]
+TINY = [*SMALL, "experiment=unet", "model.network.widths=[8,8,8,8]", "minutes=null"]
+EXPERIMENTS = [
+    path.stem
+    for path in (shipped_folder("configs") / "experiment").glob("*.yaml")
+    if "methods:" not in path.read_text()
+]
+
+
+@pytest.fixture
+def train(lti_command, tmp_path):
+    def run(*overrides, output="run"):
+        outcome = lti_command("train", f"output={tmp_path / output}", *overrides)
+        assert outcome.status == 0, outcome.err
+        return tmp_path / output / "model.safetensors"
+
+    return run
+
+
+def weights(path):
+    return torch.cat([parameter.flatten() for parameter in lti.load_model(path).parameters()])
+
+
+def logged(path, key):
+    files = sorted(path.parent.glob("logs/*/metrics.csv"))
+    return [float(row[key]) for file in files for row in csv.DictReader(file.read_text().splitlines()) if row.get(key)]
+
+
+@pytest.mark.parametrize("name", sorted(set(EXPERIMENTS) - {"finetune"}))
+def test_every_experiment_exports_a_model_that_runs(train, request, name):
+    if name in ("general", "ct"):
+        request.getfixturevalue("data")
+    path = train(f"experiment={name}", *SMALL, "trainer.max_steps=2")
+    scan = analytic(parallel(np.arange(0, 90, 3), 32), 32)[1]
+    assert lti.reconstruct(scan, model=path).residual < 1
+
+
+def test_training_lowers_the_error(train):
+    path = train(*TINY, "trainer.max_steps=60", "schedule.learning_rate=0.01", "data.batch_size=4")
+    assert logged(path, "val/ratio")[-1] < 0.85
+
+
+def test_a_seed_fixes_the_run_and_a_sweep_runs_each(train):
+    alone = train(*TINY, "trainer.max_steps=2", "seed=0")
+    sweep = train("--multirun", *TINY, "trainer.max_steps=2", "seed=0,1", output="sweep").parent
+    assert torch.equal(weights(alone), weights(sweep / "0/model.safetensors"))
+    assert not torch.equal(weights(alone), weights(sweep / "1/model.safetensors"))
+
+
+def test_a_run_resumes_and_is_never_overwritten(train, refused):
+    path = train(*TINY, "trainer.max_steps=2")
+    assert "resume=true" in refused("train", *TINY, "trainer.max_steps=4", f"output={path.parent}")
+    train(*TINY, "trainer.max_steps=4", "resume=true")
+    whole = train(*TINY, "trainer.max_steps=4", output="whole")
+    assert read_header(path)["steps"] == 4
+    assert logged(path, "train/loss") == pytest.approx(logged(whole, "train/loss"), abs=1e-3)
+
+
+def test_the_time_budget_ends_a_run(train):
+    assert read_header(train(*TINY, "minutes=0.005"))["minutes"] >= 0.005
+
+
+def test_wandb_logs_images_offline(train):
+    path = train(*TINY, "trainer.max_steps=1", "logger=wandb")
+    assert any(path.parent.glob("wandb/offline-run-*/files/media/images/**/*.png"))
+
+
+def test_fine_tuning_on_a_folder_with_a_scans_geometry(train, lti_command, tmp_path):
+    (tmp_path / "images").mkdir()
+    for seed in range(4):
+        np.save(tmp_path / "images" / f"{seed}.npy", FAMILIES["polygons"](np.random.default_rng(seed), 64))
+    lti_command("simulate", "disc", "--size", 48, "--angles", "10:90", "-o", tmp_path / "scan.h5")
+    own = [f"data.path={tmp_path / 'images'}", "geometry=scan", f"geometry.scan={tmp_path / 'scan.h5'}"]
+    path = train("experiment=finetune", *own, *SMALL, "trainer.max_steps=2")
+    assert 0 < (weights(path) - weights("general")).abs().max() < 0.01
+
+
+def test_two_processes_train_on_different_phantoms(tmp_path):
+    spy = tmp_path / "spy.py"
+    spy.write_text(
+        "import os, sys\n"
+        "from lti.cli.main import main\n"
+        "from lti.training.data import PhantomData\n"
+        "example = PhantomData.example\n"
+        "def noted(self, split, *rest):\n"
+        "    batch = example(self, split, *rest)\n"
+        "    with open(f'{split}{self.trainer.global_rank}.txt', 'a') as file:\n"
+        "        print(float(batch.truth.sum()), file=file)\n"
+        "    return batch\n"
+        "PhantomData.example = noted\n"
+        "sys.exit(main())\n"
+    )
+    overrides = [*TINY, "trainer=ddp", "trainer.accelerator=cpu", "trainer.max_steps=3", "threads=1", "output=run"]
+    subprocess.run([sys.executable, spy, "train", *overrides], cwd=tmp_path, check=True, timeout=300)
+    seen = [(tmp_path / f"train{rank}.txt").read_text().split() for rank in (0, 1)]
+    assert len({*seen[0], *seen[1]}) == 6
+    assert read_header(tmp_path / "run/model.safetensors")["steps"] == 3
+
+
+@pytest.mark.parametrize(
+    ("override", "cause"),
+    [
+        ("experiment=none", "experiment/none"),
+        ("sede=1", "sede"),
+        ("seed=1,2", "--multirun"),
+        ("seed=-1", "seed"),
+        ("experiment=finetune", "data.path"),
+        ("+data.families.cats=1", "cats"),
+        ("geometry.arc=[90,30]", "geometry.arc"),
+        ("minutes=soon", "configuration"),
+        ("minutes=null", "never end"),
+        ("init=general", "does not fit"),
+    ],
+)
+def test_bad_overrides_get_one_line(refused, tmp_path, override, cause):
+    assert cause in refused("train", f"output={tmp_path}", override)
+
+
+def test_no_seed_trains_on_validation_objects():
+    data = PhantomData({"ellipses": 1}, Scanners(), sizes=[16], batch_size=1)
+    assert not torch.equal(data.example("train", (0,)).truth, data.example("validation", (0,)).truth)
+
+
+def test_no_patient_is_in_two_splits(data):
+    patients = [set(clinical_slices(split)[1]) for split in ("train", "validation", "test")]
+    assert sum(map(len, patients)) == len(set().union(*patients)) == 57

@@ -1,0 +1,120 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import zarr
+
+import lti
+from tests.objects import analytic, parallel
+
+FLAGS = ["--angles", "-60:60", "--axes", "slice,angle,detector", "--method", "tv", "--set", "iterations=150"]
+
+
+@pytest.fixture(scope="module")
+def volume(tmp_path_factory):
+    """A file of 43 slices, and its reconstruction in one process."""
+    path = tmp_path_factory.mktemp("volume") / "volume.npy"
+    sinogram = analytic(parallel(np.linspace(-60, 60, 31), 32), 32, noise=0.01)[1].sinogram.numpy()
+    np.save(path, sinogram * np.linspace(0.2, 1, 43, dtype=np.float32)[:, None, None])
+    from lti.cli.main import main
+
+    assert main(["reconstruct", str(path), "-o", str(path.with_name("single.npy")), *FLAGS]) == 0
+    return path, np.load(path.with_name("single.npy"))
+
+
+@contextmanager
+def started(*arguments):
+    process = subprocess.Popen([sys.executable, "-m", *map(str, arguments)], stderr=subprocess.DEVNULL)
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.wait()
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 180
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def test_streaming_gives_what_the_library_gives(volume):
+    scan = lti.load(volume[0], angles="-60:60")
+    np.testing.assert_allclose(lti.reconstruct(scan, "tv", iterations=150).image, volume[1], atol=1e-4)
+
+
+def test_a_killed_run_resumes_and_spares_the_finished_output(volume, tmp_path, lti_command):
+    output = tmp_path / "out.zarr"
+    lti_command("reconstruct", volume[0], "-o", output, *FLAGS[:4], "--method", "fbp")
+    older = zarr.open(output)["0"][...]
+    with started("lti", "reconstruct", volume[0], "-o", output, *FLAGS) as process:
+        wait_for(lambda: any(tmp_path.glob("out.zarr.partial/*/0.done")))
+        process.send_signal(signal.SIGKILL)
+    np.testing.assert_array_equal(zarr.open(output)["0"][...], older)
+    assert "resumed" in lti_command("reconstruct", volume[0], "-o", output, *FLAGS).err
+    np.testing.assert_allclose(zarr.open(output)["0"][...], volume[1], atol=1e-5)
+    assert list(tmp_path.iterdir()) == [output]
+
+
+def test_other_settings_start_afresh(volume, tmp_path, lti_command, monkeypatch):
+    from lti.methods.plan import Plan
+
+    run, calls = Plan.run, iter(range(2))
+
+    def interrupted(plan, scan):
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+        return run(plan, scan)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Plan, "run", interrupted)
+        assert (
+            lti_command("reconstruct", volume[0], "-o", tmp_path / "out.zarr", *FLAGS, "--set", "weight=99").status
+            == 130
+        )
+    assert (tmp_path / "out.zarr.partial").is_dir()
+    lti_command("reconstruct", volume[0], "-o", tmp_path / "out.zarr", *FLAGS)
+    np.testing.assert_allclose(zarr.open(tmp_path / "out.zarr")["0"][...], volume[1], atol=1e-5)
+
+
+def test_local_workers(volume, tmp_path, lti_command):
+    assert lti_command("reconstruct", volume[0], "-o", tmp_path / "out.npy", *FLAGS, "--workers", 2).status == 0
+    np.testing.assert_allclose(np.load(tmp_path / "out.npy"), volume[1], atol=1e-5)
+
+
+def test_a_cluster_that_loses_a_worker(volume, tmp_path):
+    from distributed import Client
+
+    contact, local = tmp_path / "scheduler.json", ["--host", "127.0.0.1", "--no-dashboard"]
+    with started(
+        "dask", "scheduler", *local, "--port", 0, "--dashboard-address", "127.0.0.1:0", "--scheduler-file", contact
+    ):
+        wait_for(lambda: contact.exists() and contact.read_text().rstrip().endswith("}"))
+        address = json.loads(contact.read_text())["address"]
+        worker = [
+            "dask",
+            "worker",
+            address,
+            *local,
+            "--dashboard-address",
+            "127.0.0.1:0",
+            "--no-nanny",
+            "--nthreads",
+            1,
+        ]
+        with started(*worker, "--name", "doomed") as doomed, started(*worker), Client(address) as client:
+            client.wait_for_workers(2, timeout=120)
+            (victim,) = (key for key, info in client.scheduler_info()["workers"].items() if info["name"] == "doomed")
+            with started(
+                "lti", "reconstruct", volume[0], "-o", tmp_path / "out.npy", *FLAGS, "--scheduler", address
+            ) as run:
+                wait_for(lambda: client.processing()[victim])
+                doomed.kill()
+                assert run.wait(180) == 0
+    np.testing.assert_allclose(np.load(tmp_path / "out.npy"), volume[1], atol=1e-5)
