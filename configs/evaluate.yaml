@@ -5,11 +5,12 @@ defaults:
 name: evaluation
 output: runs/${name}
 
-# A name, method@model, or {method: ..., label: ..., tune: true, ...any options}.
+# A name, method@model, or {method: ..., label: ..., tune: weight or iterations, ...any options}.
 methods: [fbp, tv, lti, auto]
 reference: true  # add tv-best: TV run to convergence, with its weight tuned on validation cases
+boundaries: false  # also score curves against the true outline
 
-# Phantom families, ct, a folder of images, or the real scans: teaching, walnut, tooth.
+# Phantom families, ct, head, a folder of images, or the real scans: teaching, walnut, tooth.
 datasets: [ellipses]
 sizes: [128]
 arcs: [100]  # degrees
@@ -17,7 +18,8 @@ noises: [0.01]  # shares of the largest line integral
 count: 8  # test objects; for real scans, start angles
 validation_count: 8
 
-views: null  # one a degree
+views: [null]  # one a degree
 bins: null  # enough for the diagonal
+spacing: 1  # of the rays, in pixels
 centre: 0  # the middle of the arc
 fan: false

@@ -10,11 +10,13 @@ if TYPE_CHECKING:
     from lti.core.geometry import FanBeam as FanBeam
     from lti.core.geometry import ParallelBeam as ParallelBeam
     from lti.core.grid import Grid as Grid
+    from lti.core.mesh import Mesh as Mesh
     from lti.core.reconstruction import Reconstruction as Reconstruction
     from lti.core.scan import Scan as Scan
     from lti.core.wedge import Wedge as Wedge
     from lti.io.hdf5 import load_result as load_result
     from lti.io.scan_file import load as load
+    from lti.methods.microlocal import microlocal_steps as microlocal_steps
     from lti.methods.plan import reconstruct as reconstruct
     from lti.networks.store import load_model as load_model
     from lti.operators.base import LinearOperator as LinearOperator
@@ -24,7 +26,9 @@ if TYPE_CHECKING:
     from lti.operators.frames import Shearlet as Shearlet
     from lti.operators.frames import visible_subbands as visible_subbands
     from lti.operators.frames.dtcwt import DTCWT as DTCWT
+    from lti.operators.mesh import MeshRadon as MeshRadon
     from lti.operators.radon import Radon as Radon
+    from lti.report.overlay import save_steps_sheet as save_steps_sheet
 
 _HOMES = {
     "InputError": "core.errors",
@@ -32,11 +36,15 @@ _HOMES = {
     "ParallelBeam": "core.geometry",
     "Grid": "core.grid",
     "Reconstruction": "core.reconstruction",
+    "Mesh": "core.mesh",
+    "MeshRadon": "operators.mesh",
     "Scan": "core.scan",
     "Wedge": "core.wedge",
     "load_result": "io.hdf5",
     "load": "io.scan_file",
     "reconstruct": "methods.plan",
+    "microlocal_steps": "methods.microlocal",
+    "save_steps_sheet": "report.overlay",
     "load_model": "networks.store",
     "LinearOperator": "operators.base",
     "dot_test": "operators.base",

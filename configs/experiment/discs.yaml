@@ -6,10 +6,11 @@ defaults:
 
 name: discs
 description: Discs of one material with holes, as in the Helsinki Tomography Challenge 2022
-minutes: 115
+minutes: 110
 model:
   network:
     stages: 10
     data_steps: 10
     single_material: true
-    hardening: [-0.01695, 1, 0.01233, 0.06182]  # from scripts/calibrate_discs.py
+    hardening: [-0.01695, 1, 0.01233, 0.06182]  # from scripts/benchmark hardening
+    hardening_peaks: [1.0, 2.6]

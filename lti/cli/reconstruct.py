@@ -23,11 +23,14 @@ Settings = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help
 def reconstruct(
     context: Context,
     scan: Annotated[Path, Argument(help="A file, or a folder of images.")],
-    output: Annotated[Path, Option("--output", "-o", help="Its extension picks .npy .tif .png .h5 .mrc or .zarr.")],
+    output: Annotated[
+        Path, Option("--output", "-o", help="Its extension picks .npy .tif .png .h5 .mrc .zarr or .vtu.")
+    ],
     method: Annotated[str, Option(metavar="NAME", help="See lti methods.")] = "auto",
     model: Annotated[str | None, Option(metavar="NAME|PATH", help="See lti models.")] = None,
     settings: Settings = None,
     segmentation: Annotated[Path | None, Option(metavar="PNG", help="Also write the thresholded image.")] = None,
+    boundary: Annotated[Path | None, Option(metavar="PNG", help="Also write the edges over the image.")] = None,
     report: Annotated[Path | None, Option(metavar="HTML", help="Also write a page about the result.")] = None,
     workers: Annotated[int | None, Option(metavar="N", help="Spread slices over N local processes.")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Spread slices over a Dask cluster.")] = None,
@@ -39,14 +42,16 @@ def reconstruct(
     from lti.io.load_options import LoadOptions
     from lti.io.pictures import save_png, tiled
     from lti.io.scan_file import ScanFile
-    from lti.io.writers import check_output
+    from lti.io.writers import check_method, check_output
     from lti.methods.plan import make_plan
+    from lti.report.boundary import CrossViews, save_boundary
     from lti.report.preview import Preview
     from lti.volume.stream import stream
 
     began = time.monotonic()
     check_output(output)
-    extras = {"--segmentation": (segmentation, ".png"), "--report": (report, ".html")}
+    check_method(output, method)
+    extras = {"--segmentation": (segmentation, ".png"), "--boundary": (boundary, ".png"), "--report": (report, ".html")}
     _check_extras(extras)
     inputs = [scan, model, *(described.get(name) for name in ("angles", "flats", "darks"))]
     _check_distinct([output, *(path for path, _ in extras.values() if path)], [Path(path) for path in inputs if path])
@@ -57,11 +62,14 @@ def reconstruct(
     with progress_shown():
         file = ScanFile(scan, LoadOptions(**described))
         plan = make_plan(file.sample, method, None, model, options, device)
-        preview = Preview(len(file.slices), with_fbp=bool(report)) if segmentation or report else None
+        preview = Preview(len(file.slices), with_fbp=bool(report)) if segmentation or boundary or report else None
+        across = CrossViews(len(file.slices)) if boundary and len(file.slices) > 1 else None
         with _runner(workers, scheduler) as runner:
-            result = stream(file, plan, output, runner, preview)
+            result = stream(file, plan, output, runner, [watcher for watcher in (preview, across) if watcher])
     if preview and segmentation:
         save_png(tiled(preview.segmentation().astype("uint8") * 255), segmentation)
+    if preview and boundary:
+        save_boundary(boundary, preview, result, across)
     if preview and report:
         from lti.report.html import write_report
 

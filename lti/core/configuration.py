@@ -23,6 +23,8 @@ def compose_runs(name: str, overrides: Sequence[str], multirun: bool = False) ->
         sweep = BasicSweeper.split_arguments(parsed, None)[0] if multirun else [list(overrides)]
         runs = [(chosen, compose(name, chosen)) for chosen in sweep]
         for number, (_, config) in enumerate(runs):
+            if {"methods", "minutes"} <= set(config):
+                raise InputError(f"that experiment is for lti {'evaluate' if name == 'train' else 'train'}")
             config.output = f"{config.output}/{number}" if multirun else str(config.output)
             if missing := OmegaConf.missing_keys(config):
                 raise InputError(f"{min(missing)} has no value: give {min(missing)}=...")
@@ -32,11 +34,12 @@ def compose_runs(name: str, overrides: Sequence[str], multirun: bool = False) ->
 
 @contextmanager
 def configuration_errors(*also: type[Exception]) -> Iterator[None]:
+    kinds: tuple[type[Exception], ...] = (HydraException, OmegaConfBaseException, *also)
     try:
         yield
     except InputError:
         raise
-    except (HydraException, OmegaConfBaseException, *also) as error:
+    except kinds as error:
         if isinstance(error.__cause__, InputError):
             raise error.__cause__ from None
         lines = [line.strip() for line in str(error).splitlines() if line.strip()]

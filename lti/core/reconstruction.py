@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lti.core.grid import Grid
+from lti.core.mesh import MeshImage
 from lti.core.wedge import Wedge
 
 _HISTOGRAM_BINS = 512
@@ -37,6 +38,8 @@ class Reconstruction:
     """From methods that estimate one: true on the object's edges."""
     data_residual: Tensor | None = None
     """A·image − data, ``[..., angle, detector]``."""
+    meshes: tuple[MeshImage, ...] = ()
+    """From the mesh method: one a slice."""
     unit: str | None = None
     """The scan's unit of length, where it is known."""
 
@@ -45,8 +48,20 @@ class Reconstruction:
         """The part of the image that the prior supplied."""
         return self.image - self.visible
 
+    @property
+    def mesh(self) -> MeshImage | None:
+        """The mesh of a single slice."""
+        return self.meshes[0] if len(self.meshes) == 1 else None
+
     def segmentation(self, threshold: float | None = None) -> Tensor:
-        """True where the image is above ``threshold``, which by default is Otsu's, one for all slices."""
+        """True where the image is above ``threshold``, which by default is Otsu's, one for all slices.
+
+        A result with a ``boundary`` gives what that encloses, unless a threshold is asked for.
+        """
+        if self.boundary is not None and threshold is None:
+            from lti.core.curves import enclosed
+
+            return torch.from_numpy(enclosed(self.boundary.cpu().numpy())).to(self.boundary.device)
         return segmented(self.image) if threshold is None else self.image > threshold
 
     def save(self, path: str | Path) -> None:

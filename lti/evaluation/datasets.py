@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lti.core.errors import InputError, finite_number, positive_count
+from lti.core.errors import InputError, finite_number, positive_count, positive_number
 from lti.core.geometry import FanBeam, Geometry, ParallelBeam
 from lti.core.grid import Grid
 from lti.core.scan import Scan
@@ -50,6 +50,7 @@ class Setting:
     views: int | None = None
     """One a degree, if left out."""
     bins: int | None = None
+    spacing: float = 1.0
     centre: float = 0
     fan: bool = False
 
@@ -57,17 +58,19 @@ class Setting:
         Grid((self.size, self.size))
         if not (0 < finite_number("arcs", self.arc) <= 360 and 0 <= finite_number("noises", self.noise) <= 1):
             raise InputError(f"arcs lie in (0, 360] and noises in [0, 1], not {self.arc} and {self.noise}")
-        if self.dataset not in (*FAMILIES, "ct", *REAL) and not Path(self.dataset).exists():
-            names = ", ".join((*FAMILIES, "ct", *REAL))
+        if self.dataset not in (*FAMILIES, "ct", "head", *REAL) and not Path(self.dataset).exists():
+            names = ", ".join((*FAMILIES, "ct", "head", *REAL))
             raise InputError(f"the data set {self.dataset!r} is neither a folder of images nor one of {names}")
 
     def geometry(self) -> Geometry:
         views = positive_count("views", self.views or round(self.arc) + 1)
         angles = self.centre + np.linspace(-self.arc / 2, self.arc / 2, views)
-        bins = self.bins or int(1.43 * self.size) | 1
+        bins = self.bins or int(1.43 * self.size / positive_number("spacing", self.spacing)) | 1
         if self.fan:
-            return FanBeam(angles, bins, 1.35, source_origin=5.4 * self.size, source_detector=7.29 * self.size)
-        return ParallelBeam(angles, bins)
+            return FanBeam(
+                angles, bins, 1.35 * self.spacing, source_origin=5.4 * self.size, source_detector=7.29 * self.size
+            )
+        return ParallelBeam(angles, bins, self.spacing)
 
 
 class Case(NamedTuple):
@@ -76,6 +79,8 @@ class Case(NamedTuple):
     mask: Tensor | None = None
     has_values: bool = True
     """False where only the mask is known."""
+    noise: float | None = None
+    """The standard deviation that was added, in a simulation."""
 
 
 def cases(setting: Setting, split: Split, count: int) -> list[Case]:
@@ -100,15 +105,31 @@ def simulated_cases(setting: Setting, split: Split, count: int) -> list[Case]:
     if setting.dataset in FAMILIES:
         objects = [FAMILIES[setting.dataset](rng, side) for rng in rngs]
     else:
-        images = clinical_slices(split)[0] if setting.dataset == "ct" else split_objects(Path(setting.dataset))[split]
-        picked = np.unique(np.linspace(0, len(images) - 1, count).round().astype(int))
+        images = _pictures(setting.dataset, split)
+        picked = np.unique(((np.arange(count) + 0.5) * len(images) / count).astype(int))
         objects = [Pictures(images).draw(index, rngs[0], side) for index in picked]
-    fine, grid = torch.from_numpy(np.stack(objects)).float(), Grid((setting.size, setting.size))
-    truths, scans = measure(fine, setting.geometry(), grid, setting.noise, rngs[0])
-    return [
-        Case(Scan(sinogram, scans.geometry, grid), truth, truth > 0.5 if setting.dataset in _WITH_MASK else None)
-        for truth, sinogram in zip(truths, scans.sinogram, strict=True)
-    ]
+    fine, grid, geometry = (
+        torch.from_numpy(np.stack(objects)).float(),
+        Grid((setting.size, setting.size)),
+        setting.geometry(),
+    )
+    truths, clean = measure(fine, geometry, grid, 0.0, rngs[0], max(2, round(2 * setting.spacing)))
+    found = []
+    for truth, sinogram, rng in zip(truths, clean.sinogram, rngs, strict=False):
+        deviation = setting.noise * float(sinogram.max())
+        scan = Scan(
+            sinogram + deviation * torch.from_numpy(rng.standard_normal(geometry.shape, np.float32)), geometry, grid
+        )
+        found.append(Case(scan, truth, truth > 0.5 if setting.dataset in _WITH_MASK else None, noise=deviation))
+    return found
+
+
+def _pictures(dataset: str, split: Split) -> list[np.ndarray]:
+    if dataset == "head":
+        # All are of one training patient, so they serve methods that learn nothing.
+        heads = clinical_slices("train", source="head")[0]
+        return heads[: len(heads) // 2] if split == "test" else heads[len(heads) // 2 :]
+    return clinical_slices(split)[0] if dataset == "ct" else split_objects(Path(dataset))[split]
 
 
 def teaching_scan(name: str) -> tuple[Scan, Tensor]:

@@ -2,7 +2,11 @@
 
 import math
 
+import numpy as np
+from scipy.stats import spearmanr
 from torch import Tensor
+
+from lti.core.reconstruction import Reconstruction
 
 _MS_SSIM_SHRINK = 16
 _LEAST_SIDE = 16
@@ -19,6 +23,17 @@ def matthews(found: Tensor, truth: Tensor) -> float:
     return (hit * empty - extra * missed) / math.sqrt(spread) if spread else 0.0
 
 
+def trust_scores(result: Reconstruction, truth: Tensor, noise: float) -> dict[str, float]:
+    """The residual over the true noise, and how well uncertainty and the gradient's size rank the pixels' errors."""
+    assert result.uncertainty is not None and result.data_residual is not None
+    errors, slope = (result.image - truth).abs().flatten(), np.hypot(*np.gradient(result.image.numpy()))
+    return {
+        "residual/noise": float(result.data_residual.square().mean().sqrt()) / noise,
+        "rank_by_uncertainty": float(spearmanr(result.uncertainty.flatten(), errors)[0]),
+        "rank_by_gradient": float(spearmanr(slope.ravel(), errors)[0]),
+    }
+
+
 def image_scores(image: Tensor, truth: Tensor) -> dict[str, float]:
     """The perceptual scores see both images from 0 to the truth's peak."""
     import piq
@@ -26,7 +41,7 @@ def image_scores(image: Tensor, truth: Tensor) -> dict[str, float]:
     peak = float(truth.max())
     mean_square = max(float((image - truth).square().mean()), 1e-300)
     scores = {"l2": relative_error(image, truth), "l1": relative_error(image, truth, 1)}
-    scores["psnr"] = 10 * math.log10(peak**2 / mean_square)
+    scores |= {"rmse": mean_square**0.5, "psnr": 10 * math.log10(peak**2 / mean_square)}
     pair = [(x / peak).clamp(0, 1).float()[None, None] for x in (image, truth)]
     if min(truth.shape) >= _LEAST_SIDE:
         scores |= {"ssim": float(piq.ssim(*pair, downsample=False)), "haarpsi": float(piq.haarpsi(*pair))}  # type: ignore[arg-type]

@@ -10,15 +10,17 @@ from lti.evaluation.compare import Outcome
 from lti.evaluation.datasets import REAL
 from lti.report.sheet import save_sheet
 
-_ORDER = (
-    *("dataset", "size", "arc", "noise", "method", "cases", "l2", "l2/tv", "l1", "psnr", "ssim", "ms_ssim"),
-    *("haarpsi", "mcc", "residual", "seconds", "factor", "took_tv"),
-)
+_FIRST_COLUMNS = ("dataset", "size", "arc", "views", "noise", "method", "cases", "l2", "l2/tv", "l1", "rmse", "psnr")
 
 
 def table(outcomes: Sequence[Outcome]) -> str:
-    """In Markdown, padded so that it reads well as it is."""
     columns, rows = _records(outcomes)
+    return markdown(rows, columns)
+
+
+def markdown(rows: Sequence[dict[str, Any]], columns: list[str] | None = None) -> str:
+    """Padded, so that it reads well as it is."""
+    columns = columns or list(dict.fromkeys(key for row in rows for key in row))
     cells = [columns, *([_cell(row.get(column, "")) for column in columns] for row in rows)]
     widths = [max(len(line[k]) for line in cells) for k in range(len(columns))]
     cells.insert(1, ["-" * width for width in widths])
@@ -38,9 +40,13 @@ def _records(outcomes: Sequence[Outcome]) -> tuple[list[str], list[dict[str, Any
     rows = []
     for setting, scores, _ in outcomes:
         simulated = {} if setting.dataset in REAL else {"size": setting.size, "noise": setting.noise}
+        simulated |= {"views": setting.views} if setting.views else {}
         rows += [{"dataset": setting.dataset, "arc": setting.arc, **simulated, **row} for row in scores]
     found = dict.fromkeys(key for row in rows for key in row)
-    return [*(key for key in _ORDER if key in found), *(key for key in found if key not in _ORDER)], rows
+    return [
+        *(key for key in _FIRST_COLUMNS if key in found),
+        *(key for key in found if key not in _FIRST_COLUMNS),
+    ], rows
 
 
 def _cell(value: object) -> str:

@@ -25,12 +25,12 @@ def split_of(patient: int) -> Split:
     return splits.get(patient % 7, "train")
 
 
-def clinical_slices(split: Split) -> tuple[list[np.ndarray], np.ndarray]:
+def clinical_slices(split: Split, source: str | None = None) -> tuple[list[np.ndarray], np.ndarray]:
     """Slices as attenuation relative to water, and the patient of each."""
     path = data_folder() / "ct" / "slices_256.npz"
     if not path.is_file():
         raise InputError(f"the clinical slices are not at {path}: set LTI_DATA to the folder that holds ct/")
     with np.load(path, allow_pickle=False) as file:
-        units, patients = file["hu"], file["patient"]
-    chosen = np.array([split_of(int(patient)) == split for patient in patients])
+        units, patients, sources = file["hu"], file["patient"], file["source"]
+    chosen = np.array([split_of(int(patient)) == split for patient in patients]) & (source is None or sources == source)
     return list((units[chosen].astype(np.float32) / 1000 + 1).clip(0)), patients[chosen]

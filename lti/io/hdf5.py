@@ -12,6 +12,7 @@ from torch import Tensor
 from lti.core.atomic import atomic_path
 from lti.core.errors import InputError
 from lti.core.grid import Grid
+from lti.core.mesh import Mesh, MeshImage
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
 from lti.core.wedge import Wedge
@@ -41,6 +42,11 @@ def write_result_header(file: h5py.File, result: Reconstruction) -> None:
     file["history"], file["measured_arcs_deg"] = np.array(result.history, float), np.array(result.wedge.arcs)
 
 
+def write_mesh(file: h5py.File, index: int, image: MeshImage) -> None:
+    group = file.create_group(f"meshes/{index}")
+    group["vertices"], group["triangles"], group["values"] = image.mesh.vertices, image.mesh.triangles, image.values
+
+
 def load_result(path: str | Path) -> Reconstruction:
     """Open a result that was saved as ``.h5``."""
     path = Path(path)
@@ -49,7 +55,9 @@ def load_result(path: str | Path) -> Reconstruction:
         check_format(file, RESULT)
         names = ("image", "visible", "uncertainty", "boundary", "data_residual")
         images: dict[str, Any] = {name: torch.from_numpy(file[name][()]) for name in names if name in file}
+        groups = [file[f"meshes/{index}"] for index in range(len(file.get("meshes", ())))]
         return Reconstruction(
+            meshes=tuple(MeshImage(Mesh(g["vertices"][()], g["triangles"][()]), g["values"][()]) for g in groups),
             residual=float(file.attrs["residual"]),
             grid=grid_of(file) or Grid(file["image"].shape[-2:]),
             wedge=Wedge(tuple((first, last) for first, last in file["measured_arcs_deg"][()].tolist())),

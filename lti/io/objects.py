@@ -74,7 +74,7 @@ def _dicom(path: Path) -> tuple[np.ndarray, float | None]:
     if not pydicom.misc.is_dicom(path):
         raise InputError(f"cannot read {path} as an object: it is not DICOM, nor one of {' '.join(SUFFIXES[1:])}")
     dataset = pydicom.dcmread(path)
-    pixels = apply_modality_lut(dataset.pixel_array, dataset).astype(np.float32)
+    pixels: np.ndarray = apply_modality_lut(dataset.pixel_array, dataset).astype(np.float32)
     pixels = pixels.mean(-1) if dataset.get("SamplesPerPixel", 1) > 1 else pixels
     if dataset.get("Modality") == "CT":
         pixels = WATER_PER_MM * (1 + pixels / 1000)

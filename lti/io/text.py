@@ -2,7 +2,9 @@
 
 import codecs
 import csv
+import itertools
 import re
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +23,8 @@ _MARKS = {
 }
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "°": "", "\ufeff": "", "\u200b": ""})
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?|(?i:nan|inf|infinity))", re.ASCII)
+_ERROR_CELL = r"#[A-Z/0]+[!?]|#N/A"
+_SPOILT = re.compile(rf"\([\d.]+\)?|[\d.]+[-)%]|(?i:n/?a|null|none)|{_ERROR_CELL}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*(?!\1)[.,]\d+", re.ASCII)
 _WHOLE_OR_COMMA = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", re.ASCII)
 
@@ -62,11 +66,13 @@ def decoded(content: bytes) -> str:
 
 def parse_table(text: str) -> Table:
     """Skips comments, empty lines and a heading. Any other word among the numbers is an error."""
-    numbered = enumerate(re.split(r"\r*\n|\r", text.translate(_PLAIN)), 1)
+    numbered = enumerate(re.split(r"\r*\n|\r", unicodedata.normalize("NFKC", text.translate(_PLAIN))), 1)
     lines = [(number, line.strip()) for number, line in numbered if line.strip(' \t,;|"[]')]
     first = next((k for k, (_, line) in enumerate(lines) if _starts_table(line)), len(lines))
     heading = [line.lstrip("#% ") for _, line in lines[:first]]
     body = [(number, _uncommented(line)) for number, line in lines[first:] if _uncommented(line)]
+    if not body and lines and (numbers := _without_labels([line for _, line in lines])):
+        return parse_table(numbers)
     if not body:
         raise InputError("it holds no table of numbers")
     delimiter = _delimiter([line for _, line in body], heading[-1] if heading else "")
@@ -87,14 +93,25 @@ def is_counter(values: np.ndarray) -> bool:
 
 
 def _uncommented(line: str) -> str:
-    return re.split(r"^[#%]|^//|\s#\s", line, maxsplit=1)[0].strip(" []")
+    return re.split(rf"^(?!{_ERROR_CELL})[#%]|^//|^```|\s#\s", line, maxsplit=1)[0].strip(" []")
 
 
 def _starts_table(line: str) -> bool:
-    """Mostly numbers, so that a first row with one bad value is reported and not taken for a title."""
+    """Numbers, or what was meant for them, so that a bad first row is reported and not taken for a title."""
     words = re.findall(r"[^\s,;|\"'\[\]]+", _uncommented(line))
-    numbers = sum(bool(_NUMBER.fullmatch(word)) for word in words)
-    return bool(words) and (numbers == len(words) or (numbers > 0.75 * len(words) and bool(_NUMBER.match(words[0]))))
+    meant = [bool(_NUMBER.fullmatch(word) or _SPOILT.fullmatch(word)) for word in words]
+    return bool(words) and meant[0] and sum(meant) > 0.75 * len(words)
+
+
+def _without_labels(lines: list[str]) -> str | None:
+    """The table less its columns of words, such as file names. The last line shows which those are."""
+    for delimiter in ";\t, ":
+        is_number = [bool(_NUMBER.fullmatch(field)) for field in _fields(lines[-1], delimiter)]
+        rows = [row for row in (_fields(line, delimiter) for line in lines) if len(row) == len(is_number)]
+        if any(is_number) and not all(is_number) and len(rows) > max(2, len(lines) - 3):
+            kept = (";".join(itertools.compress(row, is_number)) + ";" for row in rows)
+            return "\n".join(kept)
+    return None
 
 
 def _delimiter(lines: list[str], header: str) -> str:

@@ -15,11 +15,13 @@ from numpy.lib import format as npy
 
 from lti.core.atomic import atomic_path, check_writable
 from lti.core.errors import InputError
+from lti.core.mesh import MeshImage
 from lti.core.reconstruction import Reconstruction
 from lti.io import hdf5
+from lti.io.meshes import write_vtu
 from lti.io.pictures import display_range, grey, save_png, sheet_slices, tiled
 
-SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".h5", ".hdf5", ".mrc", ".zarr")
+SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".h5", ".hdf5", ".mrc", ".zarr", ".vtu")
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,11 @@ def check_output(path: Path) -> None:
         raise InputError(f"cannot write {path}: it is a folder with other files in it, and would be replaced")
 
 
+def check_method(path: Path, method: str) -> None:
+    if path.suffix.lower() == ".vtu" and method != "mesh":
+        raise InputError("a .vtu file holds a mesh: use --method mesh, or another extension")
+
+
 @contextmanager
 def writing(path: Path, layout: Layout) -> Iterator[Writer]:
     check_output(path)
@@ -78,6 +85,7 @@ def writing(path: Path, layout: Layout) -> Iterator[Writer]:
             yield writer
         return
     kinds: dict[str, type[Writer]] = {".npy": _Npy, ".png": _Png, ".mrc": _Mrc, ".h5": _Hdf5, ".hdf5": _Hdf5}
+    kinds[".vtu"] = _Vtu
     with atomic_path(path) as temporary:
         yield kinds.get(suffix, _Tiff)(temporary, layout)
 
@@ -191,9 +199,24 @@ class _Png(Writer):
         save_png(tiled(grey(images, low, high)), self.path, record)
 
 
+class _Vtu(Writer):
+    def __init__(self, path: Path, layout: Layout) -> None:
+        super().__init__(path, layout)
+        self._meshes: dict[int, MeshImage] = {}
+
+    def write(self, first: int, part: Reconstruction) -> None:
+        check_method(self.path, part.method)
+        self._meshes |= dict(enumerate(part.meshes, first))
+
+    def finish(self, summary: Reconstruction) -> None:
+        write_vtu(self.path, self._meshes, self.layout.slice_spacing)
+
+
 class _Hdf5(Writer):
     def write(self, first: int, part: Reconstruction) -> None:
         with h5py.File(self.path, "a") as file:
+            for index, mesh in enumerate(part.meshes, first):
+                hdf5.write_mesh(file, index, mesh)
             for name, tensor in {**part.tensors(), "inferred": part.inferred}.items():
                 values = tensor.detach().cpu().numpy()
                 dataset = file.require_dataset(name, (*self.layout.leading, *values.shape[1:]), values.dtype)

@@ -29,7 +29,7 @@ class Choice(NamedTuple):
     reason: str
 
 
-def choose(scan: Scan, grid: Grid, model: Any = None) -> Choice:
+def choose(scan: Scan, grid: Grid, model: Any = None, hardening: bool = True) -> Choice:
     """The model's own method, unless the scan is outside its range or the model fails on withheld views."""
     method = method_of(resolve_model(model, DEFAULT_MODEL)[0])
     wedge = scan.geometry.wedge
@@ -42,7 +42,7 @@ def choose(scan: Scan, grid: Grid, model: Any = None) -> Choice:
     if min(grid.shape) < _LEAST_SIDE:
         return Choice("tv", f"no model is trained for images under {_LEAST_SIDE} pixels a side")
     loaded, name = model_for("cascade", model, DEFAULT_MODEL, scan.sinogram)
-    problem = Problem.of(linearised(scan, loaded), grid)
+    problem = Problem.of(linearised(scan, loaded)[0] if hardening else scan, grid)
     ratio = withheld_error_ratio(network_view(problem, loaded).problem, loaded)
     evidence = f"its error on withheld views is {ratio:.2f} times that of TV"
     if not ratio <= _TOLERATED_RATIO:

@@ -1,5 +1,6 @@
 """A learned completion that alternates with data steps, then a refinement at the scan's full resolution."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -32,7 +33,8 @@ class CascadeOptions(ModelOptions):
 def cascade(scan: Scan, grid: Grid, options: CascadeOptions) -> Reconstruction:
     """Learned completion that alternates with data steps."""
     model, name = model_for("cascade", options.model, DEFAULT_MODEL, scan.sinogram)
-    problem = Problem.of(linearised(scan, model) if options.hardening else scan, grid)
+    scan, notes = linearised(scan, model) if options.hardening else (scan, [])
+    problem = Problem.of(scan, grid)
     weight = problem.chosen_weight(options.weight, automatic_weight(problem))
     view = network_view(problem, model)
     stage, history = complete(view.problem, model, options.iterations)
@@ -40,13 +42,22 @@ def cascade(scan: Scan, grid: Grid, options: CascadeOptions) -> Reconstruction:
     if not view.is_exact:
         x = refine(problem, x, view.factor, weight)
     error = view.to_parent(stage.log_error).exp()
-    return finished(
-        "cascade", problem, x, options, history, None, error, model=name, weight=problem.physical_weight(weight)
-    )
+    chosen = {"model": name, "weight": problem.physical_weight(weight)}
+    result = finished("cascade", problem, x, options, history, chosen, uncertainty=error)
+    return result.noting(*notes)
 
 
-def linearised(scan: Scan, model: CascadeModel) -> Scan:
-    return correct_hardening(scan, model.config.hardening) if model.config.hardening else scan
+def linearised(scan: Scan, model: CascadeModel) -> tuple[Scan, list[str]]:
+    """The scan after the model's beam-hardening correction, and a note on that."""
+    if not model.config.hardening:
+        return scan, []
+    low, high = model.config.hardening_peaks or (-math.inf, math.inf)
+    if not low <= float(scan.sinogram.max()) <= high:
+        return scan, [
+            f"beam hardening was not corrected: the model's curve is for scans that peak at {low:g} to {high:g}"
+        ]
+    note = "corrected beam hardening with the model's curve: --set hardening=false is for data that need none"
+    return correct_hardening(scan, model.config.hardening), [note]
 
 
 def network_view(problem: Problem, model: CascadeModel) -> Rescaled:

@@ -1,6 +1,6 @@
 """Complementary ℓ1-TV, after Göppel, Frikel and Haltmeier."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from lti.core.grid import Grid
 from lti.core.progress import steps
@@ -30,15 +30,15 @@ def complementary(scan: Scan, grid: Grid, options: ComplementaryOptions) -> Reco
     u⁺ = argmin ½‖A(u − Γx⁺)‖² + β·TV(u),  u ≥ 0
     """
     problem = Problem.of(scan, grid)
-    alpha = problem.chosen_weight(options.curvelet_weight, 0.25 * curvelet.automatic_weight(problem))
-    beta = problem.chosen_weight(options.weight, 0.7 * tv.automatic_weight(problem))
+    alpha = problem.chosen_weight(options.curvelet_weight, 0.05 * curvelet.automatic_weight(problem))
+    beta = problem.chosen_weight(options.weight, 0.6 * tv.automatic_weight(problem))
     synthesis = curvelet.Synthesis(problem, Curvelet(grid.shape))
     coefficients, target, mu, history = synthesis.zeros, problem.data, 0.0, []
     u = problem.zeros()
     for done in steps("complementary", options.iterations or 4):
         sparse = synthesis.solver(target, alpha / (1 + mu))
         coefficients = sparse.run(sparse.start(coefficients), _CURVELET_STEPS, label="curvelet").x
-        denoised, before = replace(problem, data=problem.radon(synthesis.frame.adjoint(coefficients))), u
+        denoised, before = problem.with_data(problem.radon(synthesis.frame.adjoint(coefficients))), u
         if done == 0:
             u = tv.minimise_tv(denoised, beta, _TV_STEPS)[0]
         else:
@@ -48,4 +48,4 @@ def complementary(scan: Scan, grid: Grid, options: ComplementaryOptions) -> Reco
         target = (problem.data + mu * problem.radon(u)) / (1 + mu)
         history.append(float((u - before).norm() / u.norm().clamp_min(1e-30)))
     chosen = {"weight": problem.physical_weight(beta), "curvelet_weight": problem.physical_weight(alpha)}
-    return finished("complementary", problem, u, options, history, **chosen)
+    return finished("complementary", problem, u, options, history, chosen)

@@ -14,8 +14,7 @@ from lti.core.wedge import Wedge
 from lti.methods.options import Options, option
 from lti.methods.problem import Problem
 from lti.methods.result import finished
-from lti.methods.tv import automatic_weight as automatic_tv_weight
-from lti.methods.weights import subband_weights
+from lti.methods.weights import frame_weight, subband_weights
 from lti.operators.base import largest_eigenvalue
 from lti.operators.frames import Curvelet
 from lti.solvers.fista import Fista, FistaState
@@ -47,7 +46,7 @@ def adapted_curvelet(scan: Scan, grid: Grid, options: CurveletOptions) -> Recons
 
 
 def automatic_weight(problem: Problem) -> Tensor:
-    return 8 * automatic_tv_weight(problem)
+    return frame_weight(problem, 25)
 
 
 class Synthesis:
@@ -90,4 +89,4 @@ def _reconstruct(name: str, scan: Scan, grid: Grid, options: CurveletOptions, we
         "directions": frame.directions,
         "coefficients": frame.range_shape[0],
     }
-    return finished(name, problem, x, options, solver.history, **chosen)
+    return finished(name, problem, x, options, solver.history, chosen)

@@ -11,8 +11,7 @@ from lti.methods.options import Options, option
 from lti.methods.problem import Problem
 from lti.methods.result import finished
 from lti.methods.scales import coarse_start, iteration_budget
-from lti.methods.tv import automatic_weight as automatic_tv_weight
-from lti.methods.weights import subband_weights
+from lti.methods.weights import frame_weight, subband_weights
 from lti.operators.frames.dtcwt import DTCWT
 from lti.solvers.pdfp import Pdfp
 from lti.solvers.penalties import sparsity
@@ -30,11 +29,11 @@ def dtcwt(scan: Scan, grid: Grid, options: DtcwtOptions) -> Reconstruction:
     problem = Problem.of(scan, grid)
     weight = problem.chosen_weight(options.weight, automatic_weight(problem))
     x, history = minimise_moduli(problem, weight, options)
-    return finished("dtcwt", problem, x, options, history, weight=problem.physical_weight(weight))
+    return finished("dtcwt", problem, x, options, history, {"weight": problem.physical_weight(weight)})
 
 
 def automatic_weight(problem: Problem) -> Tensor:
-    return 5 * automatic_tv_weight(problem)
+    return frame_weight(problem, 8)
 
 
 def minimise_moduli(problem: Problem, weight: Tensor, options: DtcwtOptions) -> tuple[Tensor, list[float]]:

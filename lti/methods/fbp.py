@@ -36,12 +36,13 @@ def fbp(scan: Scan, grid: Grid, options: FbpOptions) -> Reconstruction:
     problem = Problem.of(scan, grid)
     weight = float(automatic_smoothing(problem).mean()) if options.weight is None else options.weight
     x = filtered_backprojection(problem, torch.full_like(problem.noise, weight), options.filter)
-    return finished("fbp", problem, x, options, weight=weight, iterations=1)
+    chosen = {"weight": weight, "iterations": 1}
+    return finished("fbp", problem, x, options, (), chosen)
 
 
 def automatic_smoothing(problem: Problem) -> Tensor:
     """Rolls off about where noise outgrows the spectrum of edges, and averages rays finer than a pixel."""
-    return 4 * problem.noise / problem.ray_density**0.5 + max(0.0, 1 - problem.geometry.axis_spacing**2) / 12
+    return 2.5 * problem.noise / problem.ray_density**0.5 + max(0.0, 1 - problem.geometry.axis_spacing**2) / 12
 
 
 def filtered_backprojection(problem: Problem, smoothing: Tensor | None = None, window: Window = "ramp") -> Tensor:

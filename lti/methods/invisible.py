@@ -8,12 +8,13 @@ from torch import Tensor
 from lti.core.grid import Grid
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
-from lti.methods import shearlet
+from lti.methods import shearlet, tv
 from lti.methods.models import ALL_MIRRORS, Mirrors, mirrored, model_for, scan_conditions
 from lti.methods.options import ModelOptions, option
 from lti.methods.problem import Problem
 from lti.methods.result import finished, visible_part
 from lti.methods.scales import canonical
+from lti.methods.weights import subband_weights
 from lti.networks.cascade import Prediction, brightness
 from lti.networks.invisible import LtiModel
 from lti.operators.frames import visible_subbands
@@ -30,8 +31,8 @@ def learn_the_invisible(scan: Scan, grid: Grid, options: LtiOptions) -> Reconstr
     """Learning the Invisible: f = SHᵀ(visible(SH f*) + invisible(PhantomNet(SH f*))), f* by unrolled ADMM."""
     problem = Problem.of(scan, grid)
     model, name = model_for("lti", options.model, "lti", problem.data)
-    weight = problem.chosen_weight(options.weight, shearlet.automatic_weight(problem))
-    strength = float(weight.mean() / shearlet.automatic_weight(problem).mean())
+    weight = problem.chosen_weight(options.weight, _base_weight(problem))
+    strength = float(weight.mean() / _base_weight(problem).mean())
     count = options.iterations or model.config.steps
 
     # PhantomNet knows one size and one wedge direction, so it looks at f* of the problem turned and shrunk to those.
@@ -46,7 +47,9 @@ def learn_the_invisible(scan: Scan, grid: Grid, options: LtiOptions) -> Reconstr
     visible = visible_part(problem, first)
     x = visible + (completed - visible_part(problem, completed))
     chosen = {"model": name, "weight": problem.physical_weight(weight), "iterations": count}
-    return finished("lti", problem, x, options, (), visible, view.to_parent(missing.log_error).exp(), **chosen)
+    return finished(
+        "lti", problem, x, options, (), chosen, visible=visible, uncertainty=view.to_parent(missing.log_error).exp()
+    )
 
 
 def recover_visible(
@@ -57,9 +60,14 @@ def recover_visible(
         with torch.no_grad():
             start = problem.data_steps(problem.zeros(), model.config.start_steps)
     frame = shearlet.sparsifying_frame(problem.grid.shape)
-    solver = shearlet.admm(problem, frame, strength * shearlet.automatic_weight(problem))
+    solver = shearlet.admm(problem, frame, strength * _base_weight(problem), subband_weights(frame, 6.0))
     visible = visible_subbands(frame, problem.geometry.wedge)
     return model.admm(solver, start, visible, scan_conditions(problem, brightness(start)), count)
+
+
+def _base_weight(problem: Problem) -> Tensor:
+    """The learned thresholds are factors on this, so it must not change."""
+    return 5 * tv.automatic_weight(problem)
 
 
 def inpaint(problem: Problem, model: LtiModel, first: Tensor, mirrors: Mirrors = ALL_MIRRORS) -> Prediction:

@@ -19,9 +19,9 @@ class LsqrOptions(Options):
 def lsqr(scan: Scan, grid: Grid, options: LsqrOptions) -> Reconstruction:
     """Least squares with Tikhonov damping, by LSQR."""
     problem = Problem.of(scan, grid)
-    automatic = 12 * float(problem.misfit.mean()) * problem.ray_density**0.5 * grid.pixel_size**2
+    automatic = 2 * float(problem.misfit.mean()) * problem.ray_density**0.5 * grid.pixel_size**2
     weight = automatic if options.weight is None else options.weight
     solver = Lsqr(problem.radon, problem.data, weight / grid.pixel_size**2)
     tolerance = 0.0 if options.iterations else 5e-4
     x = solver.run(solver.start(), options.iterations or 100, tolerance, "lsqr").x
-    return finished("lsqr", problem, x, options, solver.history, weight=weight)
+    return finished("lsqr", problem, x, options, solver.history, {"weight": weight})

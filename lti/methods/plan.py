@@ -1,5 +1,6 @@
 """Decides once how a scan is reconstructed, then runs that on any of its slices."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -14,6 +15,7 @@ from lti.core.progress import steps
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Levels, Scan
 from lti.methods.auto import choose
+from lti.methods.cascade import CascadeOptions
 from lti.methods.field import cropped, working_grid
 from lti.methods.options import ModelOptions, Options
 from lti.methods.registry import METHODS, Method, method_named
@@ -66,7 +68,7 @@ def reconstruct(
         f"a result of {len(slices)} slices",
         "the command lti reconstruct streams them to a file",
     )
-    batches = slices.split(plan.batch_size)
+    batches = slices.split(min(plan.batch_size, len(slices)))
     numbers = steps("slices", len(batches)) if len(batches) > 1 else [0]
     parts = [plan.run(replace(scan, sinogram=batches[number])) for number in numbers]
     result = joined(parts, [float(batch.detach().norm()) for batch in batches])
@@ -93,7 +95,8 @@ def make_plan(
         rows, columns = working.shape
         notes.append(f"the object is wider than the image: solved on {rows}x{columns} pixels, then cropped")
     if method == "auto":
-        method, reason = choose(replace(_strongest_slices(sample), levels=levels), working, model)
+        hardening = CascadeOptions.parse("auto", {"hardening": options.get("hardening", True)}).hardening
+        method, reason = choose(replace(_strongest_slices(sample), levels=levels), working, model, hardening)
         notes.append(f"auto took {method}: {reason}")
         known = _names(METHODS[method].options)
         notes += [f"{name} is not an option of {method}, and was not used" for name in options if name not in known]
@@ -101,14 +104,16 @@ def make_plan(
     chosen = METHODS[method]
     if issubclass(chosen.options, ModelOptions):
         options["model"] = model
-    batch_size = _batch_size(chosen, sample.geometry, working)
-    return Plan(method, chosen.options.parse(method, options), grid, working, levels, batch_size, tuple(notes), device)
+    parsed = chosen.options.parse(method, options)
+    batch_size = sys.maxsize if getattr(parsed, "volume", False) else _batch_size(chosen, sample.geometry, working)
+    return Plan(method, parsed, grid, working, levels, batch_size, tuple(notes), device)
 
 
 def joined(parts: Sequence[Reconstruction], data_norms: Sequence[float]) -> Reconstruction:
     """The batches of one plan as one result. Settings and history are those of the batch with most signal."""
     main = parts[max(range(len(parts)), key=data_norms.__getitem__)]
     images: dict[str, Any] = {name: torch.cat([part.tensors()[name] for part in parts]) for name in main.tensors()}
+    images["meshes"] = tuple(mesh for part in parts for mesh in part.meshes)
     return replace(main, residual=joined_residual([part.residual for part in parts], data_norms), **images)
 
 

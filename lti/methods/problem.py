@@ -1,5 +1,6 @@
 """A scan and a grid as an inverse problem in natural units."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -95,6 +96,12 @@ class Problem:
     def norm_squared(self) -> float:
         """‖A‖²."""
         return 1.02 * largest_eigenvalue(lambda x: self.radon.adjoint(self.radon(x)), self.zeros()[0], 5)
+
+    def with_data(self, data: Tensor) -> "Problem":
+        """The same scanner with other data. What was worked out about the scanner is kept."""
+        other = copy.copy(self)
+        other.data, other.metric = data.reshape(-1, *self.geometry.shape), self.metric
+        return other
 
     def zeros(self) -> Tensor:
         return self.data.new_zeros(len(self.data), *self.grid.shape)

@@ -13,7 +13,10 @@ from lti.methods.curvelet import CurveletOptions, adapted_curvelet, curvelet
 from lti.methods.dtcwt import DtcwtOptions, dtcwt
 from lti.methods.fbp import FbpOptions, fbp
 from lti.methods.invisible import LtiOptions, learn_the_invisible
+from lti.methods.lowrank import LowRankOptions, lowrank
 from lti.methods.lsqr import LsqrOptions, lsqr
+from lti.methods.mesh import MeshOptions, mesh
+from lti.methods.microlocal import MicrolocalOptions, microlocal
 from lti.methods.options import Options
 from lti.methods.shearlet import ShearletOptions, shearlet
 from lti.methods.shearlet_tv import ShearletTvOptions, shearlet_tv
@@ -47,6 +50,9 @@ METHODS: dict[str, Method] = {
     "curvelet-adapted": Method(adapted_curvelet, CurveletOptions, 60),
     "complementary": Method(complementary, ComplementaryOptions, 100),
     "dtcwt": Method(dtcwt, DtcwtOptions, 70),
+    "microlocal": Method(microlocal, MicrolocalOptions, 80),
+    "mesh": Method(mesh, MeshOptions, 70),
+    "lowrank": Method(lowrank, LowRankOptions, 25),
     "lti": Method(learn_the_invisible, LtiOptions, 130),
     "cascade": Method(cascade, CascadeOptions, 40),
     "unet": Method(unet, UnetOptions, 15),

@@ -1,6 +1,6 @@
 """From a solution in a problem's units to a ``Reconstruction``."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -23,10 +23,10 @@ def finished(
     problem: Problem,
     x: Tensor,
     options: Options,
-    history: Sequence[float] = (),
+    history: Sequence[float],
+    chosen: Mapping[str, Any],
     visible: Tensor | None = None,
     uncertainty: Tensor | None = None,
-    **chosen: Any,
 ) -> Reconstruction:
     """``chosen`` holds the values that the method took for options left open."""
     data = problem.data.detach()

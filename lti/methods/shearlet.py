@@ -1,6 +1,6 @@
 """Weighted ℓ1-shearlet regularisation with f ≥ 0: problems (5.1) and (5.3) of the thesis."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 from torch import Tensor
@@ -12,8 +12,7 @@ from lti.methods.options import Options, option
 from lti.methods.problem import Problem
 from lti.methods.result import finished
 from lti.methods.scales import coarse_start, iteration_budget
-from lti.methods.tv import automatic_weight as automatic_tv_weight
-from lti.methods.weights import subband_weights
+from lti.methods.weights import frame_weight, subband_weights
 from lti.operators.frames import CompactShearlet, Frame, Shearlet
 from lti.operators.frames.shearlet import default_shear_levels
 from lti.solvers.admm import Admm
@@ -38,13 +37,13 @@ def shearlet(scan: Scan, grid: Grid, options: ShearletOptions) -> Reconstruction
     problem = Problem.of(scan, grid)
     weight = problem.chosen_weight(options.weight, automatic_weight(problem))
     frame = sparsifying_frame(grid.shape, options.shear_levels, options.system)
-    x, history = minimise_l1(problem, frame, weight, options)
+    x, history = minimise_l1(problem, frame, weight, subband_weights(frame, options.scale_growth), options)
     chosen = {"weight": problem.physical_weight(weight), "shear_levels": frame.shear_levels}
-    return finished("shearlet", problem, x, options, history, **chosen)
+    return finished("shearlet", problem, x, options, history, chosen)
 
 
 def automatic_weight(problem: Problem) -> Tensor:
-    return 5 * automatic_tv_weight(problem)
+    return frame_weight(problem, 5)
 
 
 def sparsifying_frame(
@@ -56,25 +55,27 @@ def sparsifying_frame(
     return Shearlet(shape, shear_levels or (1,) * len(default_shear_levels(shape)), decimated=True)
 
 
-def minimise_l1(problem: Problem, frame: Frame, weight: Tensor, options: ShearletOptions) -> tuple[Tensor, list[float]]:
-    def solve_half(half: Problem, factor: float) -> Tensor:
-        quick = replace(options, iterations=60, solver="admm")
-        return minimise_l1(half, sparsifying_frame(half.grid.shape), weight * factor, quick)[0]
+def minimise_l1(
+    problem: Problem, frame: Frame, weight: Tensor, by_subband: Tensor, options: ShearletOptions
+) -> tuple[Tensor, list[float]]:
+    def solve_half(half: Problem, _factor: float) -> Tensor:
+        coarse, quick = sparsifying_frame(half.grid.shape), ShearletOptions(iterations=60)
+        return minimise_l1(half, coarse, automatic_weight(half), subband_weights(coarse, SCALE_GROWTH), quick)[0]
 
-    solver = (admm if options.solver == "admm" else vmila)(problem, frame, weight, options.scale_growth)
+    solver = (admm if options.solver == "admm" else vmila)(problem, frame, weight, by_subband)
     state = solver.start(coarse_start(problem, solve_half, 20))
     budget = options.iterations or iteration_budget(problem, 200)
     return solver.run(state, budget, options.tolerance, "shearlet").x, solver.history  # type: ignore[arg-type]
 
 
-def admm(problem: Problem, frame: Frame, weight: Tensor, scale_growth: float = SCALE_GROWTH) -> Admm:
+def admm(problem: Problem, frame: Frame, weight: Tensor, by_subband: Tensor) -> Admm:
     rho = 20 * weight.clamp_min(1e-3) ** 0.6
-    threshold = sparsity(frame, weight / rho, subband_weights(frame, scale_growth)).weight
+    threshold = sparsity(frame, weight / rho, by_subband).weight
     return Admm(problem.radon, problem.data, problem.metric, frame, problem.feasible, lambda _: threshold, rho)
 
 
-def vmila(problem: Problem, frame: Frame, weight: Tensor, scale_growth: float = SCALE_GROWTH) -> Vmila:
-    radon, penalty = problem.radon, sparsity(frame, weight, subband_weights(frame, scale_growth))
+def vmila(problem: Problem, frame: Frame, weight: Tensor, by_subband: Tensor) -> Vmila:
+    radon, penalty = problem.radon, sparsity(frame, weight, by_subband)
     return Vmila(
         lambda x: radon.adjoint(radon(x)),
         radon.adjoint(problem.data),

@@ -1,5 +1,6 @@
 """The classical two-step method of the thesis's §5.3."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -12,21 +13,29 @@ from lti.methods import shearlet
 from lti.methods.options import Options, option
 from lti.methods.problem import Problem
 from lti.methods.result import finished
+from lti.methods.weights import subband_weights
 from lti.operators.frames import CompactShearlet, visible_subbands
 from lti.operators.frames.base import filter_bank
 from lti.solvers.penalties import sparsity, total_variation
 from lti.solvers.vmila import Vmila
+
+_FIRST_STEP_SCALES = 3
+_FIRST_STEP_LOW_PASS = 0.3
+_FIRST_STEP_ITERATIONS, _SECOND_STEP_ITERATIONS = 60, 100
 
 
 @dataclass(frozen=True)
 class ShearletTvOptions(Options):
     weight: float | None = option(None, "α of the first step, as in shearlet")
     iterations: int | None = option(None, "the most iterations of each step")
-    shear_levels: tuple[int, ...] = option((2, 1), "of the compact system, coarse to fine")
-    scale_growth: float = option(1.0, "of the first step, as in shearlet")
-    tv_weight: float = option(0.01, "β₁, for anisotropic TV, as a share of the typical attenuation")
-    invisible_weight: float = option(0.001, "β₂, for the ℓ1 norm of invisible coefficients, likewise")
-    low_pass_weight: float = option(0.1, "of the low pass's squared difference from the first step")
+    shear_levels: tuple[int, ...] | None = option(
+        None, "coarse to fine; the thesis has 2,1; the first step takes three"
+    )
+    scale_growth: float = option(3.0, "of the first step, as in shearlet")
+    tv_weight: float | None = option(None, "β₁, for anisotropic TV, as a share of the typical attenuation")
+    invisible_weight: float = option(0.0, "β₂, for the ℓ1 norm of invisible coefficients, likewise")
+    low_pass_weight: float = option(1.0, "of the low pass's squared difference from the first step")
+    mass_weight: float | None = option(None, "of Σf, which keeps TV from lifting the air; the thesis has 0")
     second_step: bool = option(True, "false returns the first step alone")
 
 
@@ -34,27 +43,29 @@ def shearlet_tv(scan: Scan, grid: Grid, options: ShearletTvOptions) -> Reconstru
     """ℓ1 of compact shearlets, then TV that keeps the visible coefficients."""
     problem = Problem.of(scan, grid)
     weight = problem.chosen_weight(options.weight, shearlet.automatic_weight(problem))
-    frame = CompactShearlet(grid.shape, options.shear_levels)
-    first_step = shearlet.ShearletOptions(iterations=options.iterations, scale_growth=options.scale_growth)
-    x, history = shearlet.minimise_l1(problem, frame, weight, first_step)
+    # Most of what the wedge removes is coarse, and TV may only change what lies outside the low pass.
+    levels = options.shear_levels or (1,) * min(5, max(1, round(math.log2(min(grid.shape))) - 3))
+    extent = problem.grid.extent
+    beta = 0.07 * min(extent, 256) / 256 if options.tv_weight is None else options.tv_weight
+    mass = 13 * beta / extent if options.mass_weight is None else options.mass_weight
+
+    frame = CompactShearlet(grid.shape, levels[-_FIRST_STEP_SCALES:])
+    by_subband = subband_weights(frame, options.scale_growth)
+    by_subband[0] = _FIRST_STEP_LOW_PASS
+    budget = shearlet.ShearletOptions(iterations=options.iterations or _FIRST_STEP_ITERATIONS)
+    x, history = shearlet.minimise_l1(problem, frame, weight, by_subband, budget)
     if options.second_step:
-        solver = complete_by_tv(problem, frame, x, options)
-        x = solver.run(solver.start(x), options.iterations or 60, label="shearlet-tv").x
+        solver = complete_by_tv(problem, CompactShearlet(grid.shape, levels), x, beta, mass, options)
+        x = solver.run(solver.start(x), options.iterations or _SECOND_STEP_ITERATIONS, label="shearlet-tv").x
         history = history + solver.history
-    budget = options.iterations
-    return finished(
-        "shearlet-tv",
-        problem,
-        x,
-        options,
-        history,
-        weight=problem.physical_weight(weight),
-        iterations=budget or len(history),
-    )
+    chosen = {"weight": problem.physical_weight(weight), "shear_levels": levels, "tv_weight": beta, "mass_weight": mass}
+    return finished("shearlet-tv", problem, x, options, history, chosen)
 
 
-def complete_by_tv(problem: Problem, frame: CompactShearlet, first: Tensor, options: ShearletTvOptions) -> Vmila:
-    """Minimises ½‖M_vis SH(f − f*)‖² + β₁·TV(f) + β₂·‖M_inv SH f‖₁ over f ≥ 0."""
+def complete_by_tv(
+    problem: Problem, frame: CompactShearlet, first: Tensor, beta: float, mass: float, options: ShearletTvOptions
+) -> Vmila:
+    """Minimises ½‖M_vis SH(f − f*)‖² + beta·TV(f) + β₂·‖M_inv SH f‖₁ + mass·Σf over f ≥ 0."""
     visible = visible_subbands(frame, problem.geometry.wedge)
     fidelity = visible.double()
     fidelity[0] = options.low_pass_weight
@@ -65,7 +76,8 @@ def complete_by_tv(problem: Problem, frame: CompactShearlet, first: Tensor, opti
         return filter_bank(x, response)[:, 0]
 
     ones = torch.ones_like(problem.noise)
-    penalties = [total_variation(problem.grid.shape, options.tv_weight * ones, isotropic=False)]
+    penalties = [total_variation(problem.grid.shape, beta * ones, isotropic=False)]
     if options.invisible_weight and not visible.all():
         penalties.append(sparsity(frame, options.invisible_weight * ones, ~visible))
-    return Vmila(hessian, hessian(first), float(response.max()) or 1.0, penalties, problem.feasible, scaled=False)
+    norm = float(response.max()) or 1.0
+    return Vmila(hessian, hessian(first) - mass, norm, penalties, problem.feasible, scaled=False, eta=0.1)

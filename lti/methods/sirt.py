@@ -30,4 +30,4 @@ def sirt(scan: Scan, grid: Grid, options: SirtOptions) -> Reconstruction:
         return options.iterations is None and bool(state.residual.square().mean() <= 0.95 * problem.noise.mean() ** 2)
 
     x = solver.run(solver.start(problem.zeros()), options.iterations or _BUDGET, label="sirt", until=at_noise_level).x
-    return finished("sirt", problem, x, options, solver.history, weight=weight)
+    return finished("sirt", problem, x, options, solver.history, {"weight": weight})

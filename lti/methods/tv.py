@@ -30,11 +30,11 @@ def tv(scan: Scan, grid: Grid, options: TvOptions) -> Reconstruction:
     problem = Problem.of(scan, grid, nonnegative=options.nonnegative)
     weight = problem.chosen_weight(options.weight, automatic_weight(problem))
     x, history = minimise_tv(problem, weight, options.iterations, options.tolerance)
-    return finished("tv", problem, x, options, history, weight=problem.physical_weight(weight))
+    return finished("tv", problem, x, options, history, {"weight": problem.physical_weight(weight)})
 
 
 def automatic_weight(problem: Problem) -> Tensor:
-    """Proportional to the noise that backprojection leaves in a pixel, [slice, 1, 1]."""
+    """Proportional to the noise that backprojection leaves in a pixel, [slice, 1, 1]. Models depend on this rule."""
     return 0.6 * problem.misfit * problem.ray_density**0.5 * (problem.grid.extent / 128) ** 0.4
 
 

@@ -26,4 +26,5 @@ def unet(scan: Scan, grid: Grid, options: UnetOptions) -> Reconstruction:
     stage, _ = complete(view.problem, model)
     x = view.to_parent(stage.image)
     error = view.to_parent(stage.log_error).exp()
-    return finished("unet", problem, problem.feasible(x), options, uncertainty=error, model=name, iterations=1)
+    chosen = {"model": name, "iterations": 1}
+    return finished("unet", problem, problem.feasible(x), options, (), chosen, uncertainty=error)

@@ -1,9 +1,16 @@
-"""How an ℓ1 penalty is shared among a frame's subbands."""
+"""The weights of an ℓ1 penalty in a frame."""
 
 import torch
 from torch import Tensor
 
+from lti.methods.problem import Problem
+from lti.methods.tv import automatic_weight
 from lti.operators.frames import Frame
+
+
+def frame_weight(problem: Problem, factor: float) -> Tensor:
+    """TV's rule times a frame's own ``factor``. The best weight of a frame rises a little faster with noise."""
+    return factor * automatic_weight(problem) * (10 * problem.misfit / problem.ray_density**0.5) ** 0.35
 
 
 def subband_weights(frame: Frame, scale_growth: float, directions: tuple[int, ...] | None = None) -> Tensor:

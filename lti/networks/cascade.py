@@ -25,6 +25,8 @@ class CascadeConfig:
     """The objects are one material and air, inside the circle that the grid holds."""
     hardening: tuple[float, ...] = ()
     """Coefficients of 1, y, y², … that turn the material's measured values into line integrals."""
+    hardening_peaks: tuple[float, ...] = ()
+    """The correction holds for scans whose largest value lies between these two."""
 
 
 class Prediction(NamedTuple):

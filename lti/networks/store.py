@@ -15,12 +15,14 @@ from lti.core.errors import InputError
 from lti.core.resources import shipped_folder
 from lti.networks.cascade import CascadeConfig, CascadeModel
 from lti.networks.invisible import LtiConfig, LtiModel
+from lti.networks.microlocal import MicrolocalConfig, MicrolocalModel
 
 FORMAT_VERSION = 1
 
 _KINDS: dict[str, tuple[Any, Any]] = {
     CascadeModel.kind: (CascadeModel, CascadeConfig),
     LtiModel.kind: (LtiModel, LtiConfig),
+    MicrolocalModel.kind: (MicrolocalModel, MicrolocalConfig),
 }
 
 

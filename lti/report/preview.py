@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch.nn.functional import adaptive_avg_pool2d
 
+from lti.core.curves import enclosed
 from lti.core.reconstruction import Reconstruction, segmented
 from lti.core.scan import Scan
 from lti.io.pictures import sheet_slices
@@ -24,6 +25,8 @@ class Preview:
     def see(self, first: int, scan: Scan, part: Reconstruction) -> None:
         for index in set(self.wanted) & set(range(first, first + len(part.image))):
             planes = {name: values[index - first] for name, values in part.tensors().items()}
+            if part.boundary is not None:
+                planes["inside"] = torch.from_numpy(enclosed(planes["boundary"].cpu().numpy()))
             if self.with_fbp:
                 planes["data"] = scan.sinogram[index - first]
                 planes["fbp"] = fbp(replace(scan, sinogram=planes["data"]), part.grid, FbpOptions()).image[0]
@@ -38,6 +41,8 @@ class Preview:
         return np.stack([self._slices[index][name] for index in self.wanted])
 
     def segmentation(self) -> np.ndarray:
+        if (inside := self.stack("inside")) is not None:
+            return inside > 0.5
         return segmented(torch.from_numpy(self.field("image"))).numpy()
 
     def _kept(self, plane: torch.Tensor) -> np.ndarray:

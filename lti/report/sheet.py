@@ -14,13 +14,13 @@ _LABEL_HEIGHT = 22
 _GAP = 4
 
 
-def save_sheet(rows: Sequence[Row], path: Path, side: int = 256) -> None:
-    """Each row is shown in the greys of its first image."""
+def save_sheet(rows: Sequence[Row], path: Path, side: int = 256, greys: tuple[float, float] | None = None) -> None:
+    """Each row is shown in the greys of its first image, unless ``greys`` gives black and white."""
     step_x, step_y = side + _GAP, side + _LABEL_HEIGHT + _GAP
     sheet = Image.new("L", (step_x * max(map(len, rows)) - _GAP, step_y * len(rows) - _GAP), 255)
     font = ImageFont.load_default(14)
     for down, row in enumerate(rows):
-        low, high = display_range(row[0][1])
+        low, high = greys or display_range(row[0][1])
         for across, (label, image) in enumerate(row):
             cell = Image.new("L", (side, side + _LABEL_HEIGHT), 255)
             ImageDraw.Draw(cell).text((2, 3), label, 0, font)

@@ -31,7 +31,7 @@ class CascadeModule(TrainingModule):
             example, stage = self.pool.pop(random.randrange(len(self.pool)))
         stage = next_stage(example.problem, self.model, stage, [random.choice(ALL_MIRRORS)])
         if stage.done < self.model.config.stages and random.random() < self.survival:
-            self.pool.append((example, Stage(stage.image.detach(), stage.log_error.detach(), stage.start, stage.done)))
+            self.pool.append((example, stage._replace(image=stage.image.detach(), log_error=stage.log_error.detach())))
         truth = example.truth
         return gain_loss(stage.image, stage.start, truth) + error_map_loss(stage.log_error, stage.image, truth)
 

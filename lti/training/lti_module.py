@@ -1,24 +1,18 @@
 """Trains Learning the Invisible: first the unrolled ADMM, then PhantomNet on its outputs."""
 
 import random
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from lti.methods.invisible import inpaint, recover_visible
 from lti.methods.models import ALL_MIRRORS, NO_MIRROR
-from lti.methods.problem import Problem
 from lti.methods.result import visible_part
 from lti.training.data import Draw, Example
 from lti.training.losses import error_map_loss, gain_loss
 from lti.training.module import Schedule, TrainingModule
-
-
-class _Solved(NamedTuple):
-    truth: Tensor
-    problem: Problem
-    first: Tensor
+from lti.training.replay import Replay
 
 
 class LtiModule(TrainingModule):
@@ -26,12 +20,10 @@ class LtiModule(TrainingModule):
     serves ``reuses`` steps of PhantomNet, mirrored at random.
     """
 
-    def __init__(
-        self, model: nn.Module, schedule: Schedule, admm_share: float = 0.2, reuses: int = 3, pool_size: int = 300
-    ) -> None:
+    def __init__(self, model: nn.Module, schedule: Schedule, admm_share: float = 0.15, reuses: int = 3) -> None:
         super().__init__(model, schedule)
-        self.admm_share, self.reuses, self.pool_size = admm_share, reuses, pool_size
-        self.pool: list[_Solved] = []
+        self.admm_share = admm_share
+        self.replay = Replay(lambda example: recover_visible(example.problem, self.model), reuses)
 
     def parameter_groups(self, network: nn.Module | None = None) -> list[dict[str, Any]]:
         admm = {"params": list(self.model.admm.parameters()), "weight_decay": 0.0, "rate": 20.0}
@@ -53,7 +45,7 @@ class LtiModule(TrainingModule):
             return gain_loss(first, start, truth) + gain_loss(
                 truth + visible_part(problem, first - truth), start, truth
             )
-        truth, problem, first = self._solved(draw)
+        (truth, problem), first = self.replay.next(lambda: draw(self.device))
         missing = inpaint(problem, self.model, first, [random.choice(ALL_MIRRORS)])
         completed = first + missing.image
         image = completed - visible_part(problem, missing.image)
@@ -68,12 +60,3 @@ class LtiModule(TrainingModule):
         first = recover_visible(example.problem, self.model)
         missing = inpaint(example.problem, self.model, first, NO_MIRROR).image
         return first, first + missing - visible_part(example.problem, missing)
-
-    def _solved(self, draw: Draw) -> _Solved:
-        if self.pool and self.global_step % self.reuses:
-            return random.choice(self.pool)
-        truth, problem = draw(self.device)
-        with torch.no_grad():
-            solved = _Solved(truth, problem, recover_visible(problem, self.model))
-        self.pool = [*self.pool, solved][-self.pool_size :]
-        return solved

@@ -52,6 +52,10 @@ class TrainingModule(lightning.LightningModule, ABC):
     def reconstruct(self, example: Example) -> tuple[Tensor, Tensor]:
         """The model's starting images and its final ones."""
 
+    def target(self, example: Example) -> Tensor:
+        """What ``reconstruct`` should return."""
+        return example.truth
+
     @property
     def progress(self) -> float:
         by_steps = self.global_step / self.trainer.max_steps if self.trainer.max_steps > 0 else 0.0
@@ -97,11 +101,12 @@ class TrainingModule(lightning.LightningModule, ABC):
     def validation_step(self, draw: Draw, index: int) -> None:
         example = draw(self.device)
         start, image = self.reconstruct(example)
-        before, after = relative_errors(start, example.truth), relative_errors(image, example.truth)
+        truth = self.target(example)
+        before, after = relative_errors(start, truth), relative_errors(image, truth)
         scores = {"val/start_error": before.mean(), "val/error": after.mean(), "val/ratio": (after / before).mean()}
         self.log_dict(scores, batch_size=len(image), sync_dist=True)
         if index == 0 and hasattr(self.logger, "log_image"):
-            rows = torch.cat([example.truth, start, image], -1) / example.truth.amax((-2, -1), keepdim=True)
+            rows = torch.cat([truth, start, image], -1) / truth.amax((-2, -1), keepdim=True)
             picture = (rows.flatten(0, 1).clamp(0, 1) * 255).byte().cpu().numpy()
             self.logger.log_image("val/images", [picture], caption=["truth, start, result"])  # type: ignore[union-attr]
 

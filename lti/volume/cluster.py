@@ -53,7 +53,8 @@ def cluster_runner(workers: int | None, scheduler: str | None) -> Iterator[Runne
 def _run(
     client: Any, threads: int | None, plan: Plan, batches: Iterable[Batch]
 ) -> Iterator[tuple[Batch, Reconstruction]]:
-    waiting, running = iter(batches), {}
+    waiting = iter(batches)
+    running: dict[Any, Batch] = {}
     model = getattr(plan.options, "model", None)
     is_file = isinstance(model, str | Path) and Path(model).is_file()
     sent = replace(plan, options=replace(plan.options, model=load_model(model))) if is_file else plan  # type: ignore[call-arg, arg-type]

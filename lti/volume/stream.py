@@ -1,7 +1,7 @@
 """Reconstructs a file batch by batch, so that memory does not grow with the number of slices."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, Protocol
@@ -36,7 +36,7 @@ def run_here(plan: Plan, batches: Iterable[Batch]) -> Iterator[tuple[Batch, Reco
 
 
 def stream(
-    file: ScanFile, plan: Plan, output: Path, runner: Runner = run_here, watcher: Watcher | None = None
+    file: ScanFile, plan: Plan, output: Path, runner: Runner = run_here, watchers: Sequence[Watcher] = ()
 ) -> Reconstruction:
     """Returns the batch that has the most signal, with the residual of the whole volume."""
     count, size = len(file.slices), plan.batch_size
@@ -45,8 +45,8 @@ def stream(
         firsts = range(0, count, size)
         residuals = {first: found for first in firsts if (found := writer.earlier_residual(first)) is not None}
         norms = {first: float(file.scan(first, first + size).sinogram.norm()) for first in residuals}
-        # Some batches are run again for what only a fresh result holds: the settings, and slices for the watcher.
-        again = {index - index % size for index in (watcher.wanted if watcher else [])}
+        # Some batches are run again for what only a fresh result holds: the settings, and slices for watchers.
+        again = {index - index % size for watcher in watchers for index in watcher.wanted}
         again |= {max(norms, key=norms.__getitem__)} if len(norms) == len(firsts) else set()
         todo = [first for first in firsts if first not in residuals or first in again]
 
@@ -55,7 +55,7 @@ def stream(
         for _ in steps("slices", len(todo)) if len(firsts) > 1 else todo:
             (first, scan), part = next(results)
             writer.write(first, part)
-            if watcher:
+            for watcher in watchers:
                 watcher.see(first, scan, part)
             residuals[first], norms[first] = part.residual, float(scan.sinogram.norm())
             if norms[first] > strongest:

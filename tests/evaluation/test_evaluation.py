@@ -1,13 +1,24 @@
 import csv
 
+import numpy as np
 import pytest
 import torch
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
+import lti
+from lti.core.resources import shipped_folder
+from lti.evaluation.boundaries import boundary_scores
 from lti.evaluation.datasets import Case
 from lti.evaluation.metrics import image_scores, matthews
 from lti.evaluation.tuning import best_factor
+from lti.phantoms.fixed import draw_ellipses
 from tests.objects import analytic, parallel
+
+EXPERIMENTS = [
+    path.stem
+    for path in (shipped_folder("configs") / "experiment").glob("*.yaml")
+    if "minutes:" not in path.read_text("utf-8")
+]
 
 
 def test_scores_agree_with_scikit_image():
@@ -46,3 +57,24 @@ def test_the_command_writes_a_table_a_csv_file_and_pictures(lti_command, tmp_pat
 @pytest.mark.parametrize("override", ["methods=[magic]", "datasets=[magic]", "magic=1"])
 def test_bad_overrides_get_one_line(refused, tmp_path, override):
     assert "magic" in refused("evaluate", override, f"output={tmp_path}")
+
+
+def test_boundary_scores_tell_visible_stretches_from_invisible_ones():
+    truth = draw_ellipses(np.array([[1, 0.6, 0.6, 0, 0, 0]]), 64)
+    wedge, (x, y) = lti.Wedge(((-45, 45),)), lti.Grid((64, 64)).coordinates()
+    sides = (np.abs(np.hypot(x, y) - 19.2) < 0.5) & (np.abs(x) > np.abs(y))
+    scores = boundary_scores(sides, truth, wedge)
+    assert scores["f1_visible"] > 0.98
+    assert scores["f1"] == pytest.approx(2 / 3, abs=0.07)
+    assert boundary_scores(np.abs(np.hypot(x, y) - 23) < 0.5, truth, wedge)["f1"] == 0
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_every_papers_experiment_runs(lti_command, request, tmp_path, name):
+    if name in ("challenge", "low-rank-head"):
+        request.getfixturevalue("data")
+    small = ["sizes=[32]", "count=1", "validation_count=1", "arcs=[60]", "views=[12]", "noises=[0.01]"]
+    small += ["methods=[fbp]"] if name == "challenge" else []
+    status, _, err = lti_command("evaluate", f"experiment={name}", *small, f"output={tmp_path}")
+    assert status == 0, err
+    assert all(float(row["residual"]) < 1 for row in csv.DictReader((tmp_path / "scores.csv").read_text().splitlines()))

@@ -45,6 +45,8 @@ def test_anything_is_read_or_refused_in_one_line(content):
         "-10, 2.5, 15",
         "[-10. 2.5 15.]",
         "-10;2,5;15;",
+        "-\uff11\uff10\n2.5\n15",
+        "file,angle\na_1.tif,-10\na_2.tif,2.5\na_3.tif,15\n",
         "\u221210°\n2.5°\n15°",
         "view,angle\n0,-10\n1,2.5\n2,15\n",
         ",theta\n0,-10\n1,2.5\n2,15\n",
@@ -64,6 +66,9 @@ def test_angle_lists_as_people_write_them(tmp_path, text):
         ("1,2,3\n4,5\n", "line 2 has 2 numbers"),
         ("1 2\n3 oops\n", "'oops'"),
         ("0,0\n1,2\n2,4\n3,6\n", "decimal comma"),
+        ("angle\n(10)\n5\n", "line 2"),
+        ("angle\n#DIV/0!\n5\n", "line 2"),
+        ("n/a,1,2\n3,4,5\n", "line 1"),
         ("only words\n", "no table"),
     ],
 )

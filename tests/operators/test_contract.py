@@ -17,6 +17,8 @@ OPERATORS = {
     "fan": lambda shape: lti.Radon(FAN, lti.Grid(shape, 0.9)),
     "parallel-torch": lambda shape: lti.Radon(PARALLEL, lti.Grid(shape, 0.9), backend="torch"),
     "fan-torch": lambda shape: lti.Radon(FAN, lti.Grid(shape, 0.9), backend="torch"),
+    "mesh": lambda shape: lti.MeshRadon(PARALLEL, lti.Mesh.uniform(lti.Grid(shape), shape[0] * shape[1])),
+    "mesh-fan": lambda shape: lti.MeshRadon(FAN, lti.Mesh.uniform(lti.Grid(shape), 31)),
     "gradient": Gradient,
     "blur": lambda shape: Blur(shape, 1.2),
     "ramp": lambda shape: ramp_preconditioner(PARALLEL, lti.Grid(shape)),

@@ -100,3 +100,13 @@ def test_the_wavelet_adapter_leaves_no_trace():
     lti.DTCWT((20, 20), 1)(torch.zeros(20, 20).double())
     assert torch.get_default_dtype() == torch.float32
     assert "pkg_resources" not in sys.modules or hasattr(sys.modules["pkg_resources"], "__file__")
+
+
+@pytest.mark.parametrize("shape", [(32, 48), (8, 776)], ids=["dense", "sparse"])
+def test_the_wavelet_adapter_computes_the_librarys_transform(shape):
+    from lti.operators.frames.dtcwt import _modules
+
+    frame, images = lti.DTCWT(shape, 3), torch.randn(2, *shape).double()
+    low, highs = _modules(3, torch.float64, images.device)[0](images[:, None])
+    torch.testing.assert_close(frame.pyramid(frame(images)), (low[:, 0], [high[:, 0] for high in highs]))
+    assert lti.dot_test(frame) < 1e-13

@@ -51,8 +51,8 @@ def test_pdhg_reaches_the_tv_minimum(problem):
     assert_optimal(problem, x, lambda f: 0.5 * cvxpy.sum(cvxpy.norm(cvxpy.vstack([down @ f, along @ f]), axis=0)))
 
 
-def pdfp(problem, frame, weight, growth):
-    radon, penalty = problem.radon, sparsity(frame, weight, subband_weights(frame, growth))
+def pdfp(problem, frame, weight, by_subband):
+    radon, penalty = problem.radon, sparsity(frame, weight, by_subband)
     return Pdfp(lambda x: radon.adjoint(radon(x) - problem.data), penalty, problem.feasible, 1.9 / problem.norm_squared)
 
 
@@ -60,9 +60,9 @@ def pdfp(problem, frame, weight, growth):
 @pytest.mark.parametrize("system", ["band-limited", "compact"])
 def test_three_solvers_reach_the_shearlet_minimum(problem, make, system):
     frame = shearlet.sparsifying_frame((SIZE, SIZE), (0, 0), system)
-    solver = make(problem, frame, torch.full_like(problem.noise, 2.0), 2.0)
+    solver = make(problem, frame, torch.full_like(problem.noise, 2.0), subband_weights(frame, 2.0))
     weights = 2 * frame.spread(subband_weights(frame, 2.0)).expand_as(frame.modulus(frame(problem.zeros()[0])))
-    x = solver.run(solver.start(problem.zeros()), 700).x
+    x = solver.run(solver.start(problem.zeros()), 700, 1e-8).x
     assert_optimal(problem, x, lambda f: weights.flatten().numpy() @ moduli(frame, f))
 
 

@@ -20,7 +20,7 @@ TINY = [*SMALL, "experiment=unet", "model.network.widths=[8,8,8,8]", "minutes=nu
 EXPERIMENTS = [
     path.stem
     for path in (shipped_folder("configs") / "experiment").glob("*.yaml")
-    if "methods:" not in path.read_text()
+    if "minutes:" in path.read_text("utf-8")
 ]
 
 
@@ -120,6 +120,7 @@ def test_two_processes_train_on_different_phantoms(tmp_path):
         ("experiment=none", "experiment/none"),
         ("sede=1", "sede"),
         ("seed=1,2", "--multirun"),
+        ("experiment=thesis", "lti evaluate"),
         ("seed=-1", "seed"),
         ("experiment=finetune", "data.path"),
         ("+data.families.cats=1", "cats"),

@@ -53,8 +53,9 @@ def read_npz(path: Path, dataset: str | None) -> Recording:
 
 
 def read_text(path: Path) -> Recording:
-    values, names, _ = read_table(path)
+    values, names, heading = read_table(path)
     recording = Recording("text table", values)
+    recording.notes += [f"skipped the heading {heading[:60]!r}"] if heading else []
     if min(values.shape) == 1:
         raise InputError(f"{path} holds one row or column of numbers, and a sinogram is a table [angle, detector]")
     if is_counter(values[0]) or (values[0, 0] == 0 and is_counter(values[0, 1:])):

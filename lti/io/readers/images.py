@@ -70,7 +70,7 @@ def _tiff_array(path: Path) -> Array:
             return spooled(page.asarray() for page in file.pages)
         if series.dataoffset is not None:
             return MappedArray(path, series.shape, series.dtype.newbyteorder(file.byteorder), series.dataoffset)
-        return spooled(page.asarray() for page in series.pages) if len(series.pages) > 1 else series.asarray()
+        return spooled(page.asarray() for page in series.pages if page) if len(series.pages) > 1 else series.asarray()
 
 
 def _stacked(files: list[Path]) -> Array:

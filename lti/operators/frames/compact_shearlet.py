@@ -1,4 +1,4 @@
-"""Compactly supported cone-adapted shearlets, built as Lim's and ShearLab's are: a wavelet times a sheared fan filter."""
+"""Compactly supported cone-adapted shearlets, built as ShearLab's are: a wavelet times a sheared fan filter."""
 
 from collections.abc import Sequence
 

@@ -5,7 +5,7 @@ That library's DTCWT is licensed for research only, so it is imported when a ``D
 
 import math
 import sys
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from importlib.resources import files
 from types import ModuleType
 from typing import Any
@@ -21,6 +21,7 @@ from lti.operators.frames.base import Frame, Subband
 
 ORIENTATIONS_DEG = (105.0, 135.0, 165.0, 15.0, 45.0, 75.0)
 """The normals of the edges that the six subbands of a scale answer to."""
+_MOST_DENSE_SIDE = 768
 
 
 class DTCWT(Frame):
@@ -59,14 +60,68 @@ class DTCWT(Frame):
         return image[..., : self.shape[0], : self.shape[1]].reshape(*coefficients.shape[:-2], *self.shape)
 
     def _forward(self, batch: Tensor) -> Tensor:
-        low, highs = _modules(self.levels, batch.dtype, batch.device)[0](pad(batch, self._padding)[:, None])
-        return torch.cat([part.reshape(len(batch), -1, 2) for part in (pad(low[..., None], (0, 1)), *highs[::-1])], 1)
+        low, parts = pad(batch, self._padding), []
+        for level in range(self.levels):
+            down, along = (_filters(level > 0, side, batch.dtype, batch.device) for side in low.shape[1:])
+            (low, across), (upright, diagonal) = (
+                half.chunk(2, -1) for half in _sandwich(down, along, low).chunk(2, -2)
+            )
+            parts.append(_to_orientations(torch.stack([upright, diagonal, across], 1)).flatten(1, -2))
+        return torch.cat([pad(low.reshape(len(batch), -1, 1), (0, 1)), *parts[::-1]], 1)
 
     def _adjoint(self, batch: Tensor) -> Tensor:
-        # The library's backward pass is the transpose, and its inverse is not.
-        with torch.inference_mode(False), torch.enable_grad():
-            image = torch.zeros(len(batch), *self.shape, dtype=batch.dtype, device=batch.device, requires_grad=True)
-            return torch.autograd.grad(self._forward(image), image, batch.detach().clone())[0]
+        low, highs = self.pyramid(batch)
+        for level in reversed(range(self.levels)):
+            upright, diagonal, across = _from_orientations(highs[level]).unbind(1)
+            sides = [side * (2 if level else 1) for side in low.shape[1:]]
+            down, along = (_filters(level > 0, side, batch.dtype, batch.device, transposed=True) for side in sides)
+            low = _sandwich(
+                down, along, torch.cat([torch.cat([low, across], -1), torch.cat([upright, diagonal], -1)], -2)
+            )
+        return low[:, : self.shape[0], : self.shape[1]].contiguous()
+
+
+def _to_orientations(bands: Tensor) -> Tensor:
+    """Each 2×2 block of a real band holds the four trees. Sums and differences make two mirrored complex bands."""
+    a, b, c, d = (bands[..., row::2, column::2] for row in (0, 1) for column in (0, 1))
+    return torch.cat([torch.stack([a - d, b + c], -1), torch.stack([a + d, b - c], -1).flip(1)], 1).mul_(0.5**0.5)
+
+
+def _from_orientations(highs: Tensor) -> Tensor:
+    (real, imaginary), (other_real, other_imaginary) = highs[:, :3].unbind(-1), highs[:, 3:].flip(1).unbind(-1)
+    top = torch.stack([real + other_real, imaginary + other_imaginary], -1).flatten(-2)
+    bottom = torch.stack([imaginary - other_imaginary, other_real - real], -1).flatten(-2)
+    return torch.stack([top, bottom], -2).flatten(-3, -2).mul_(0.5**0.5)
+
+
+def _sandwich(down: Tensor, along: Tensor, images: Tensor) -> Tensor:
+    """down · image · alongᵀ for each image."""
+    for matrix in (down, along):
+        if matrix.is_sparse:
+            images = (matrix @ images.transpose(0, 1).flatten(1)).unflatten(1, (len(images), -1)).permute(1, 2, 0)
+        else:
+            images = images.mT @ matrix.T
+    return images
+
+
+@lru_cache(maxsize=64)
+def _filters(is_deep: bool, side: int, dtype: torch.dtype, device: torch.device, transposed: bool = False) -> Tensor:
+    """One level's low and high pass along one axis, read off the library as a matrix.
+
+    That gives the exact transpose, which the library's inverse is not, and is ten times faster on a CPU.
+    """
+    library = _modules(1, torch.float64, torch.device("cpu"))[0]
+    from pytorch_wavelets.dtcwt.lowlevel import coldfilt, colfilter
+
+    with torch.inference_mode(False):
+        unit = torch.eye(side, dtype=torch.float64)[None, None]
+        if is_deep:
+            passes = [coldfilt(unit, library.h0b, library.h0a, False), coldfilt(unit, library.h1b, library.h1a, True)]
+        else:
+            passes = [colfilter(unit, library.h0o), colfilter(unit, library.h1o)]
+        matrix = torch.cat(passes, 2)[0, 0].to(device, dtype)
+        matrix = matrix.T.contiguous() if transposed else matrix
+        return matrix.to_sparse() if side > _MOST_DENSE_SIDE else matrix
 
 
 @cache

@@ -1,0 +1,23 @@
+"""curvelet-adapted over curvelet: Shepp-Logan, 256², 45° to 135°, 1% noise, the same 80 iterations."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+from lti.evaluation.benchmarks._timing import fastest
+from lti.evaluation.datasets import Setting, simulated_cases
+from lti.evaluation.metrics import relative_error
+from lti.methods.plan import reconstruct
+
+
+def run() -> Iterator[dict[str, Any]]:
+    for views in (91, 31):
+        (case,) = simulated_cases(Setting("shepp-logan", 256, 90, 0.01, views, centre=90), "test", 1)
+        works = [partial(reconstruct, case.scan, method) for method in ("curvelet", "curvelet-adapted")]
+        (whole, adapted), seconds = (work() for work in works), fastest(*works, repeats=3)
+        yield {
+            "views": views,
+            "coefficients": adapted.settings["coefficients"] / whole.settings["coefficients"],
+            "time": seconds[1] / seconds[0],
+            "error": relative_error(adapted.image, case.truth) / relative_error(whole.image, case.truth),
+        }

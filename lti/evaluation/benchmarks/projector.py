@@ -1,0 +1,40 @@
+"""The projector beside ASTRA's CPU projector: 512², 120 views, 725 bins, forward plus adjoint, ms a slice."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from lti.core.geometry import FanBeam, Geometry, ParallelBeam
+from lti.core.grid import Grid
+from lti.evaluation.benchmarks._timing import fastest
+from lti.evaluation.metrics import relative_error
+from lti.evaluation.peers import AstraProjector
+from lti.operators.radon import Radon
+from lti.phantoms.fixed import SHEPP_LOGAN, draw_ellipses, project_ellipses
+
+
+def run() -> Iterator[dict[str, Any]]:
+    angles = np.linspace(-60, 60, 120)
+    yield _row(ParallelBeam(angles, 725))
+    yield _row(FanBeam(angles, 725, 1.5, source_origin=1000, source_detector=1500))
+
+
+def _row(geometry: Geometry) -> dict[str, Any]:
+    grid, image = Grid((512, 512)), torch.from_numpy(draw_ellipses(SHEPP_LOGAN, 512))
+    radon, batch = Radon(geometry, grid), image.repeat(16, 1, 1)
+    with AstraProjector(geometry, grid) as peer:
+        works = (lambda: radon.adjoint(radon(image)), lambda: radon.adjoint(radon(batch)))
+        astra, single, batched = fastest(lambda: peer.adjoint(peer.forward(image.numpy())), *works, repeats=7)
+        theirs = torch.from_numpy(peer.forward(image.numpy()))
+    return {
+        "beam": geometry.kind,
+        "ASTRA": 1e3 * astra,
+        "one slice": 1e3 * single,
+        "times ASTRA": astra / single,
+        "batch of 16": 1e3 * batched / 16,
+        "times ASTRA, batched": 16 * astra / batched,
+        "off ASTRA": relative_error(radon(image), theirs),
+        "off exact": relative_error(radon(image), torch.from_numpy(project_ellipses(SHEPP_LOGAN, geometry, 256))),
+    }
