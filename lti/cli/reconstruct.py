@@ -10,7 +10,7 @@ from typer import Argument, Context, Option
 
 from lti.cli.console import plain, progress_shown, say_notes, shown
 from lti.cli.flags import GEOMETRY, READING, with_flags
-from lti.core.atomic import check_writable
+from lti.core.atomic import check_distinct, check_writable
 from lti.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -54,13 +54,15 @@ def reconstruct(
     extras = {"--segmentation": (segmentation, ".png"), "--boundary": (boundary, ".png"), "--report": (report, ".html")}
     _check_extras(extras)
     inputs = [scan, model, *(described.get(name) for name in ("angles", "flats", "darks"))]
-    _check_distinct([output, *(path for path, _ in extras.values() if path)], [Path(path) for path in inputs if path])
+    outputs = [output, *(path for path, _ in extras.values() if path)]
+    check_distinct(outputs, [Path(path) for path in inputs if path])
     if workers is not None and scheduler is not None:
         raise InputError("give --workers for a local cluster or --scheduler for a running one, not both")
     options = parse_settings(settings)
 
     with progress_shown():
         file = ScanFile(scan, LoadOptions(**described))
+        check_distinct(outputs, file.linked)
         plan = make_plan(file.sample, method, None, model, options, device)
         preview = Preview(len(file.slices), with_fbp=bool(report)) if segmentation or boundary or report else None
         across = CrossViews(len(file.slices)) if boundary and len(file.slices) > 1 else None
@@ -103,14 +105,6 @@ def _check_extras(extras: dict[str, tuple[Path | None, str]]) -> None:
             if path.suffix.lower() not in (suffix, suffix[:4]):
                 raise InputError(f"{flag} writes a {suffix} file, not {path}")
             check_writable(path)
-
-
-def _check_distinct(outputs: list[Path], inputs: list[Path]) -> None:
-    taken = {path.resolve() for path in inputs}
-    for path in outputs:
-        if path.resolve() in taken:
-            raise InputError(f"{path} is also an input or another output, and would be lost: choose another name")
-        taken.add(path.resolve())
 
 
 def _runner(workers: int | None, scheduler: str | None) -> AbstractContextManager["Runner"]:

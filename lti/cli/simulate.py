@@ -7,7 +7,6 @@ from typer import Argument, Option
 
 from lti.cli.console import plain
 from lti.cli.flags import GEOMETRY, with_flags
-from lti.core.errors import InputError
 
 
 @with_flags(GEOMETRY)
@@ -30,9 +29,7 @@ def simulate(
     from lti.io.load_options import LoadOptions
     from lti.io.scan_writer import check_scan_output, save_simulation
 
-    check_scan_output(output)
-    if output.resolve() == Path(source).resolve():
-        raise InputError(f"{output} is also the input, and would be lost: choose another name")
+    check_scan_output(output, [Path(source), Path(described.get("angles", source))])
     truth, scan = simulate_source(source, LoadOptions(**described), views, detector_count, noise, seed)
     written = save_simulation(scan, truth, output)
     views, bins = scan.geometry.shape

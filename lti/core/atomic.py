@@ -2,7 +2,7 @@
 
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -11,13 +11,27 @@ from lti.core.errors import InputError
 
 def check_writable(path: Path) -> None:
     """Fail before the work, not after it."""
-    if path.is_dir():
+    try:
+        is_folder, folder = path.is_dir(), next(parent for parent in path.absolute().parents if parent.exists())
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from error
+    if is_folder:
         raise InputError(f"cannot write {path}: it is a folder")
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
     if not folder.is_dir():
         raise InputError(f"cannot write {path}: {folder} is not a folder")
     if not os.access(folder, os.W_OK):
         raise InputError(f"cannot write {path}: no permission to write in {folder}")
+
+
+def check_distinct(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """No output may replace an input or another output, or join the frames of an input folder."""
+    taken = {path.resolve() for path in inputs}
+    for path in outputs:
+        if path.resolve() in taken:
+            raise InputError(f"{path} is also an input or another output, and would be lost: choose another name")
+        if path.resolve().parent in taken and path.suffix.lower() in (".tif", ".tiff", ".png"):
+            raise InputError(f"{path} would lie among the scan's own images: write it to another folder")
+        taken.add(path.resolve())
 
 
 @contextmanager

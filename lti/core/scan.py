@@ -64,6 +64,7 @@ class Scan:
     def within(self, first_deg: float, last_deg: float) -> "Scan":
         """Keep the views from ``first_deg`` up to ``last_deg``, both included, counting modulo 360°."""
         first, last = finite_number("--arc", first_deg), finite_number("--arc", last_deg)
+        first, last = (last, first) if last < min(first, 0) else (first, last)
         span = last - first if last >= first else (last - first) % 360
         angles, slack = self.geometry.angles_deg, 1e-4
         past_first = angles - first + slack

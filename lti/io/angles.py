@@ -31,7 +31,7 @@ class Angles(NamedTuple):
         if len(values) != views:
             raise InputError(f"{self.source} has {len(values)} angles but the scan has {views} views: check --angles")
         unit = unit or self.unit
-        if unit is None and 0 < np.ptp(values) <= 2.05 * np.pi and np.abs(values).max() <= 4 * np.pi:
+        if unit is None and 0 < np.ptp(values) <= 4.05 * np.pi and np.abs(values).max() <= 6 * np.pi:
             raise InputError(
                 f"the angles run from {values.min():.3g} to {values.max():.3g}, which looks like radians: "
                 "give --angle-unit rad or --angle-unit deg"
@@ -74,6 +74,13 @@ def angle_list(values: Any, source: str, unit: str | None = None) -> Angles:
     return Angles(array, source, unit)
 
 
+def _is_sweep(values: np.ndarray) -> bool:
+    """Over at least 10, in one direction or in even steps, as angles run and other readings beside them do not."""
+    steps, ordered = np.diff(values), np.diff(np.sort(values))
+    is_regular = (steps > 0).all() or (steps < 0).all() or np.allclose(ordered, np.median(ordered), rtol=0.2)
+    return bool(is_regular and np.ptp(values) >= 10)
+
+
 def read_angles(path: Path) -> Angles:
     if path.suffix.lower() == ".npy":
         from lti.io.readers.arrays import npy_array
@@ -85,8 +92,12 @@ def read_angles(path: Path) -> Angles:
     if min(values.shape) == 1:
         return angle_list(values, str(path), unit_named_in(heading))
     columns = [k for k, name in enumerate(names) if ANGLE_NAME.search(name)]
-    if not columns and values.shape[1] == 2 and is_counter(values[:, 0]):
+    if not columns and values.shape[1] == 2 and is_counter(values[:, 0]) and _is_sweep(values[:, 1]):
         columns = [1]
     if len(columns) != 1:
         raise InputError(f"{path} has {values.shape[1]} columns: --angles takes one, or one that is named 'angle'")
-    return angle_list(values[:, columns[0]], str(path), unit_named_in(names[columns[0]] if names else heading))
+    return angle_list(
+        values[:, columns[0]],
+        f"column {columns[0] + 1} of {path}",
+        unit_named_in(names[columns[0]] if names else heading),
+    )

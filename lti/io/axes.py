@@ -25,12 +25,14 @@ def find_axes(recording: Recording, angle_count: int | None) -> tuple[Axes, str 
         raise InputError(f"there are {angle_count} angles but the scan has shape {shape}: check --angles")
     if len(shape) == 2:
         return _sinogram_axes(np.asarray(recording.data[...], float), angle_count)
-    if recording.is_tilt_series and angle_count in (None, shape[0]):
-        return _tilt_axes(recording)
     orders = [recording.usual_axes, SINOGRAMS, PROJECTIONS, ("slice", "detector", "angle")]
-    fitting = [axes for axes in orders if angle_count in (None, shape[axes.index("angle")])]
-    is_clear = angle_count is not None and shape.count(angle_count) == 1 and fitting[0][-1] == "detector"
-    return fitting[0], None if is_clear else _assumed(shape, fitting[0], "the angles do not settle the order")
+    axes = next(axes for axes in orders if angle_count in (None, shape[axes.index("angle")]))
+    if _slices_and_bins_are_swapped(recording, axes):
+        axes = tuple({"slice": "detector", "detector": "slice"}.get(axis, axis) for axis in axes)
+        return axes, _assumed(shape, axes, "mass stays in its slice only that way round")
+    if angle_count is None or shape.count(angle_count) > 1 or axes[-1] != "detector":
+        return axes, _assumed(shape, axes, "the angles do not settle the order")
+    return axes, _assumed(shape, axes, "the tilt axis is taken as vertical") if recording.is_tilt_series else None
 
 
 def _sinogram_axes(values: np.ndarray, angle_count: int | None) -> tuple[Axes, str | None]:
@@ -50,21 +52,23 @@ def _sinogram_axes(values: np.ndarray, angle_count: int | None) -> tuple[Axes, s
     return upright, _assumed(values.shape, upright, doubt)
 
 
-def _tilt_axes(recording: Recording) -> tuple[Axes, str | None]:
-    """Mass stays in its slice, so the profile along the tilt axis is the same in every image."""
-    shape = recording.data.shape
-    picked = np.unique(np.linspace(0, shape[0] - 1, _SAMPLED_FRAMES).astype(int))
-    profiles = [(frame.mean(1), frame.mean(0)) for frame in (recording.data[k].astype(float) for k in picked)]
-    down, across = (np.array(profile) for profile in zip(*profiles, strict=True))
-    if _change(across) * _CLEARLY < _change(down):
-        axes = ("angle", "detector", "slice")
-        return axes, _assumed(shape, axes, "the tilt axis is horizontal")
-    return PROJECTIONS, _assumed(shape, PROJECTIONS, "the tilt axis is taken as vertical")
+def _slices_and_bins_are_swapped(recording: Recording, axes: Axes) -> bool:
+    """Mass stays in its slice, so the profile along the rotation axis is the same in every view."""
+    angle_axis = axes.index("angle")
+    picked = np.unique(np.linspace(0, recording.data.shape[angle_axis] - 1, _SAMPLED_FRAMES).astype(int))
+    frames = (recording.data[(slice(None),) * angle_axis + (int(view),)].astype(float) for view in picked)
+    first, second = zip(*((frame.mean(1), frame.mean(0)) for frame in frames), strict=True)
+    along_axis, across = (first, second) if axes.index("slice") < axes.index("detector") else (second, first)
+    # Noise alone changes a profile more, the fewer values each of its points averages.
+    margin = _CLEARLY * max(1.0, len(along_axis[0]) / len(across[0])) ** 0.5
+    change = _change(np.array(along_axis))
+    return len(across[0]) > 1 and change > max(
+        margin * _change(np.array(across)), 1e-3 * np.ptp(np.r_[first[0], second[0]])
+    )
 
 
 def _change(profiles: np.ndarray) -> float:
-    centred = profiles - profiles.mean(1, keepdims=True)
-    return float(centred.std(0).mean() / (centred.std() + 1e-30))
+    return float((profiles - profiles.mean(1, keepdims=True)).std(0).mean())
 
 
 def _spread(sums: np.ndarray) -> float:

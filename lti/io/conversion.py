@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from lti.core.errors import InputError
-from lti.io.lazy import reading
+from lti.io.lazy import Array, reading
 from lti.io.load_options import LoadOptions
 from lti.io.readers import read_recording
-from lti.io.recording import PROJECTIONS, Frames, Recording
+from lti.io.recording import Frames, Recording, field_frames
 from lti.preprocess import counts
 
 
@@ -28,7 +28,7 @@ class Conversion:
     def integrals(self, slices: slice) -> np.ndarray:
         values = self.stored(slices)
         if self.flats is not None or self.open_beam is not None:
-            flat, dark = self._field(self.flats, slices, self.open_beam or 0.0), self._field(self.darks, slices, 0.0)
+            flat, dark = self.level(self.flats, slices, self.open_beam or 0.0), self.level(self.darks, slices, 0.0)
             values = counts.line_integrals(values, flat, dark)
         return (values - self.background).astype(values.dtype, copy=False)
 
@@ -45,7 +45,7 @@ class Conversion:
             )
         return values
 
-    def _field(self, frames: Frames | None, slices: slice, default: float) -> np.ndarray:
+    def level(self, frames: Frames | None, slices: slice, default: float) -> np.ndarray:
         if frames is None:
             return np.array(default)
         with reading(self.path):
@@ -57,8 +57,8 @@ def find_conversion(
     path: Path, recording: Recording, frames: Frames, options: LoadOptions, sample: slice
 ) -> tuple[Conversion, list[str]]:
     conversion, notes = Conversion(path, frames), []
-    flats = _given_field(options.flats, frames) or recording.flats
-    darks = _given_field(options.darks, frames) or recording.darks
+    flats = _field(options.flats, recording.flats, frames)
+    darks = _field(options.darks, recording.darks, frames)
     for name, field in (("flat", flats), ("dark", darks)):
         if field is not None and field.shape[::2] != frames.shape[::2]:
             raise InputError(f"the {name} fields have (slices, bins) {field.shape[::2]}, the scan {frames.shape[::2]}")
@@ -77,9 +77,13 @@ def find_conversion(
                 "logarithm: --flats gives flat fields, and --values integrals keeps the values"
             )
         else:
+            if not np.median(conversion.level(flats, sample, 0.0) - conversion.level(darks, sample, 0.0)) > 0:
+                raise InputError(
+                    "the flat fields are no brighter than the dark ones: check --flats, --darks and --values"
+                )
             dark_count = darks.shape[1] if darks else 0
             notes.append(f"raw counts: corrected with {flats.shape[1]} flat and {dark_count} dark fields, then logged")
-    elif not kind and values.min() > 0.3 * values.max() > 0:
+    elif not kind and not recording.is_tilt_series and np.quantile(values, 0.01) > 0.03 * values.max() > 0:
         notes.append("no ray is near zero, yet the values were read as line integrals: --values counts logs them")
 
     background = "auto" if options.background is None and recording.is_tilt_series else options.background
@@ -92,11 +96,7 @@ def find_conversion(
     return conversion, notes
 
 
-def _given_field(path: str | Path | None, frames: Frames) -> Frames | None:
-    if path is None:
-        return None
-    data = read_recording(Path(path)).data
-    if len(data.shape) == 3:
-        return Frames(data, PROJECTIONS)
-    is_one_frame = "slice" in frames.axes and data.shape[0] == frames.shape[0]
-    return Frames(data[...][None], PROJECTIONS) if is_one_frame else Frames(data, ("angle", "detector"))
+def _field(given: str | Path | None, found: Frames | Array | None, frames: Frames) -> Frames | None:
+    if given is not None:
+        found = read_recording(Path(given), least_axes=1).data
+    return found if found is None or isinstance(found, Frames) else field_frames(found, frames)

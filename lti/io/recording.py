@@ -1,6 +1,8 @@
 """What a reader found in a file, before anything is assumed."""
 
+import re
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,9 @@ Axes = tuple[str, ...]
 
 SINOGRAMS: Axes = ("slice", "angle", "detector")
 PROJECTIONS: Axes = ("angle", "slice", "detector")
+
+FLAT_NAME = re.compile(r"(?<![a-z])(flat|white|bright)(s|_?fields?)?(?![a-z])|^(i0|io|ob)(?![a-z])", re.IGNORECASE)
+DARK_NAME = re.compile(r"(?<![a-z])dark(s|_?fields?)?(?![a-z])|^d[if]_?\d", re.IGNORECASE)
 
 _MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "nm": 1e-6, "micron": 1e-3}
 _MILLIMETRES |= {"meter": 1e3, "centimeter": 10.0, "millimeter": 1.0, "micrometer": 1e-3, "nanometer": 1e-6}
@@ -51,8 +56,11 @@ class Recording:
     usual_axes: Axes = SINOGRAMS
     projections: np.ndarray | None = None
     angles: Angles | None = None
-    flats: Frames | None = None
-    darks: Frames | None = None
+    flats: Frames | Array | None = None
+    darks: Frames | Array | None = None
+    """A bare array has the axes of the data."""
+    labels: dict[int, Angles] = field(default_factory=dict)
+    """Numbers along an axis of a table. They are the angles if that turns out to be the angle axis."""
     values: str | None = None
     """``counts`` or ``integrals``, where the format says."""
     geometry: dict[str, Any] = field(default_factory=dict)
@@ -61,7 +69,18 @@ class Recording:
     unit: str | None = None
     is_cone: bool = False
     is_tilt_series: bool = False
+    linked: list[Path] = field(default_factory=list)
+    """Other files that hold its data."""
     notes: list[str] = field(default_factory=list)
+
+
+def field_frames(array: Array, frames: Frames) -> Frames:
+    """Flat or dark fields, whose axes are in the order of the scan's own. The angle axis may be missing."""
+    if len(array.shape) == len(frames.axes):
+        return Frames(array, frames.axes)
+    if len(array.shape) != len(frames.axes) - 1:
+        raise InputError(f"flat or dark fields of shape {array.shape} do not fit a scan of shape {frames.array.shape}")
+    return Frames(np.expand_dims(array[...], frames.axes.index("angle")), frames.axes)
 
 
 def millimetres(value: float, unit: str) -> float | None:

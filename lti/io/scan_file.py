@@ -50,7 +50,9 @@ class ScanFile:
         self.path, self.options = Path(path), options
         recording = read_recording(self.path, options.dataset)
         self.format, self.stored_shape, self.stored_dtype = recording.format, recording.data.shape, recording.data.dtype
-        self._notes = list(recording.notes)
+        self._notes, self.linked = list(recording.notes), recording.linked
+        if options.arc is not None and (arc := number_pair(options.arc, "--arc"))[0] > arc[1] >= 0:
+            self._notes.append(f"--arc runs upwards from {arc[0]:g}° through 360° to {arc[1]:g}°")
         frames, angles = self._frames_and_angles(recording)
         self.axes, self.is_stack = frames.axes, "slice" in frames.axes
         self.slices = options.chosen_slices(frames.shape[0])
@@ -78,7 +80,9 @@ class ScanFile:
         ):
             self._centre(integrals)
         geometry = self._prepared(integrals[:1]).geometry
-        is_as_filed = options.bin == 1 and not options.given(*GEOMETRY_KEYS[:-1])
+        is_as_filed = options.bin == 1 and all(
+            recording.geometry.get(k) == v for k, v in options.given(*GEOMETRY_KEYS[:-1]).items()
+        )
         self._grid = options.grid(recording.grid if recording.grid and is_as_filed else geometry.default_grid())
         geometry.check_grid(self._grid)
         self.sample = self._prepared(integrals)
@@ -113,13 +117,16 @@ class ScanFile:
     def _frames_and_angles(self, recording: Recording) -> tuple[Frames, np.ndarray]:
         options = self.options
         angles = recording.angles if options.angles is None else given_angles(options.angles)
-        if angles is None:
-            raise InputError(f"{self.path} holds no list of angles: give --angles FILE or --angles FIRST:LAST")
         if options.axes is None:
-            axes, note = find_axes(recording, angles.count)
+            axes, note = find_axes(recording, angles.count if angles else None)
             self._notes += [note] if note else []
         else:
             axes = parse_axes(options.axes, len(recording.data.shape))
+        angles = angles or recording.labels.get(axes.index("angle"))
+        if angles is None:
+            raise InputError(f"{self.path} holds no list of angles: give --angles FILE or --angles FIRST:LAST")
+        if angles.source.startswith("the first"):
+            self._notes.append(f"took {angles.source} as the angles: --angles gives others")
         frames = Frames(recording.data, axes, recording.projections)
         _, views, bins = frames.shape
         if views > MAX_VIEWS or not 2 <= bins <= MAX_BINS:

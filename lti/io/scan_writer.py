@@ -6,7 +6,7 @@ import numpy as np
 import tifffile
 from torch import Tensor
 
-from lti.core.atomic import atomic_path, check_writable
+from lti.core.atomic import atomic_path, check_distinct, check_writable
 from lti.core.errors import InputError
 from lti.core.scan import Scan
 from lti.io.hdf5 import save_scan
@@ -14,10 +14,11 @@ from lti.io.hdf5 import save_scan
 _SUFFIXES = (".h5", ".hdf5", ".npy", ".csv", ".tif", ".tiff")
 
 
-def check_scan_output(path: Path) -> None:
+def check_scan_output(path: Path, inputs: list[Path]) -> None:
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(f"cannot write a scan as {path}: the extension of -o must be one of {' '.join(_SUFFIXES)}")
     check_writable(path)
+    check_distinct([path] if path.suffix.lower() in (".h5", ".hdf5") else [path, _angle_file(path)], inputs)
 
 
 def save_simulation(scan: Scan, truth: Tensor, path: Path) -> list[Path]:
@@ -28,7 +29,7 @@ def save_simulation(scan: Scan, truth: Tensor, path: Path) -> list[Path]:
         return [path]
     if suffix == ".csv" and sinogram.ndim > 2:
         raise InputError("a .csv file holds one slice, and this object is a stack: write .h5 or .npy")
-    angles = path.with_name(f"{path.stem}_angles.txt")
+    angles = _angle_file(path)
     with atomic_path(path) as temporary, atomic_path(angles) as angles_temporary:
         np.savetxt(angles_temporary, scan.geometry.angles_deg, "%.10g", header="degrees")
         if suffix == ".npy":
@@ -38,3 +39,7 @@ def save_simulation(scan: Scan, truth: Tensor, path: Path) -> list[Path]:
         else:
             tifffile.imwrite(temporary, sinogram.swapaxes(0, -2), photometric="minisblack")
     return [path, angles]
+
+
+def _angle_file(path: Path) -> Path:
+    return path.with_name(f"{path.stem}_angles.txt")

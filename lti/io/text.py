@@ -76,7 +76,9 @@ def parse_table(text: str) -> Table:
     if not body:
         raise InputError("it holds no table of numbers")
     delimiter = _delimiter([line for _, line in body], heading[-1] if heading else "")
-    rows = [_row(number, _fields(line, delimiter)) for number, line in body]
+    fields = [_fields(line, delimiter) for _, line in body]
+    _check_for_thousands([field for row in fields[:50] if len(row) > 1 for field in row], delimiter)
+    rows = [_row(number, row) for (number, _), row in zip(body, fields, strict=True)]
     if len(rows) > 1 and len(rows[0]) == len(rows[1]) - 1 and rows[0] == list(range(len(rows[0]))) != [0]:
         rows[0].insert(0, 0)  # The empty corner above a data frame's index.
     for (number, _), row in zip(body, rows, strict=True):
@@ -152,6 +154,17 @@ def _fields(line: str, delimiter: str) -> list[str]:
     while fields and not fields[0]:
         fields.pop(0)
     return fields
+
+
+def _check_for_thousands(fields: list[str], delimiter: str) -> None:
+    """Whole counts such as 1,234 beside 987 would pass for decimals."""
+    for mark in ",.":
+        marked, plain = ([field for field in fields if (mark in field) == wanted] for wanted in (True, False))
+        is_grouped = marked and all(re.fullmatch(rf"-?[1-9]\d{{0,2}}([{mark}]\d{{3}})+", field) for field in marked)
+        if is_grouped and (
+            any(re.fullmatch(r"\d{3}", field) for field in plain) or (mark == delimiter and len(marked) > 30)
+        ):
+            raise InputError(f"{marked[0]!r} may have a decimal mark or a thousands mark: save it without grouping")
 
 
 def _row(number: int, fields: list[str]) -> list[float]:

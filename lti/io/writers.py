@@ -1,6 +1,7 @@
 """Results as files. A writer takes slices in any order, and its file appears only when it is complete."""
 
 import json
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -63,7 +64,7 @@ def save(result: Reconstruction, path: str | Path) -> None:
 def check_output(path: Path) -> None:
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"cannot write {path}: the extension of -o must be one of {' '.join(SUFFIXES)}")
-    if path.suffix.lower() != ".zarr" or not path.is_dir():
+    if path.suffix.lower() != ".zarr" or not os.path.isdir(path):  # noqa: PTH112 - Path.is_dir may raise
         check_writable(path)
     elif any(path.iterdir()) and not any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")):
         raise InputError(f"cannot write {path}: it is a folder with other files in it, and would be replaced")

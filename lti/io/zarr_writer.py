@@ -24,9 +24,11 @@ def writing_zarr(path: Path, layout: Layout) -> Iterator[Writer]:
         writer = _Zarr(partial, layout)
         try:
             yield writer
-        except BaseException:
+        except BaseException as error:
             if not (layout.job and any(writer.progress.glob("*.done"))):
                 shutil.rmtree(partial)
+            elif isinstance(error, InputError):
+                raise InputError(f"{error} (the finished slices are kept in {partial})") from error
             raise
         replaced = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.replaced")
         if path.exists():

@@ -9,13 +9,16 @@ _LEAST_TRANSMISSION = 1e-6
 
 
 def looks_like_counts(values: np.ndarray) -> bool:
-    """Air is bright in counts and near zero in line integrals, and it lies at the detector's ends."""
-    profile = np.median(values.reshape(-1, values.shape[-1]), 0)
-    rim = max(1, len(profile) // 30)
-    ends = sorted([profile[:rim].mean(), profile[-rim:].mean()])
-    middle = values[..., len(profile) // 4 : len(profile) - len(profile) // 4]
-    is_positive = np.mean(values <= 0) < 0.05 and ends[0] > 0
-    return bool(is_positive and ends[0] > 1.02 * middle.mean() and ends[1] > 0.7 * np.quantile(values, 0.99))
+    """Air is bright in counts and near zero in line integrals, and it lies at one or both ends of the detector."""
+    planes = values.reshape(-1, values.shape[-1])
+    rim, bins = max(1, planes.shape[1] // 30), planes.shape[1]
+    dimmer, brighter = sorted((planes[:, :rim].mean(1), planes[:, -rim:].mean(1)), key=np.median)
+    high, middle = np.quantile(planes, 0.99), planes[:, bins // 4 : bins - bins // 4].mean()
+    if np.mean(planes <= 0) >= 0.05 or np.median(brighter) < 0.7 * high:
+        return False
+    # Where one end is covered, the other must be as steady as only an open beam is.
+    is_steady = np.quantile(brighter, 0.05) > 0.93 * high and np.median(dimmer) > 0.02 * high
+    return bool(np.median(dimmer) > 1.02 * middle or (is_steady and np.median(brighter) > 1.1 * middle))
 
 
 def open_beam(values: np.ndarray) -> float:

@@ -31,7 +31,9 @@ def test_views_of_a_full_turn_share_half_a_turn():
     assert view_widths(np.array([*range(0, 360, 2), 7.3, 360, 721])).sum() == pytest.approx(np.pi)
 
 
-@pytest.mark.parametrize(("arc", "kept"), [((0, 90), 91), ((-30, 30), 61), ((330, 30), 61), ((350, 400), 51)])
+@pytest.mark.parametrize(
+    ("arc", "kept"), [((0, 90), 91), ((-30, 30), 61), ((330, 30), 61), ((30, -30), 61), ((350, 400), 51)]
+)
 def test_within_counts_around_the_circle(arc, kept):
     scan = lti.Scan(np.zeros((360, 4)), lti.ParallelBeam(np.arange(360), 4))
     assert scan.within(*arc).geometry.shape == (kept, 4)

@@ -186,3 +186,40 @@ def test_the_beamline_nexus_file_and_a_dicom_slice(data):
     assert lti.load(data / "nexus/k11-18014.nxs").sinogram.shape == (22, 3001, 26)
     chest = read_objects(data / "ct/chest.dcm").images
     assert np.median(chest[chest > 0.015]) == pytest.approx(0.02, rel=0.1)
+
+
+@pytest.mark.parametrize("angles", [None, ANGLES, "-60:60"], ids=["own", "list", "range"])
+@pytest.mark.parametrize("layout", ["row", "row and positions", "index and column"])
+def test_labels_around_a_table_are_never_data(tmp_path, layout, angles):
+    tables = {
+        "row": np.vstack([ANGLES, SINOGRAM.T]),
+        "row and positions": np.c_[np.r_[0, np.arange(46) * 0.2 - 4.5], np.vstack([ANGLES, SINOGRAM.T])],
+        "index and column": np.c_[np.arange(31), ANGLES, SINOGRAM],
+    }
+    np.savetxt(tmp_path / "s.csv", tables[layout], delimiter=",")
+    assert_scan(lti.load(tmp_path / "s.csv", angles=angles), SINOGRAM)
+
+
+def test_a_stack_in_matlabs_order_with_its_flats_and_darks(tmp_path):
+    arrays = {"sino": COUNTS, "flats": FLAT, "darks": DARK}
+    scipy.io.savemat(tmp_path / "s.mat", {"theta": ANGLES, **{k: v.transpose(2, 0, 1) for k, v in arrays.items()}})
+    assert_scan(lti.load(tmp_path / "s.mat"), VOLUME)
+
+
+def test_frames_named_by_their_angle_after_a_sample_called_white(tmp_path):
+    frames = {f"white_oak_{angle:g}": frame for angle, frame in zip(ANGLES, COUNTS, strict=True)}
+    for name, frame in (frames | {"white_oak_flat_0": FLAT[0], "dark": DARK[0]}).items():
+        Image.fromarray(frame.astype(np.float32)).save(tmp_path / f"{name}.tif", compression="tiff_lzw")
+    assert_scan(lti.load(tmp_path, angles="-60:60"), VOLUME)
+
+
+def test_counts_with_one_end_covered_and_flats_that_are_unusable(tmp_path):
+    np.save(tmp_path / "s.npy", COUNTS[:, 0, 20:] - 100)
+    assert_scan(lti.load(tmp_path / "s.npy", angles=ANGLES), SINOGRAM[:, 20:])
+    np.save(tmp_path / "flat.npy", np.zeros(26))
+    with pytest.raises(lti.InputError, match="no brighter"):
+        lti.load(tmp_path / "s.npy", angles=ANGLES, flats=tmp_path / "flat.npy")
+
+
+def test_a_linked_file_is_never_overwritten(tmp_path, refused):
+    assert "input" in refused("reconstruct", write_nxtomo(tmp_path), "-o", tmp_path / "frames.h5")

@@ -69,6 +69,7 @@ def test_angle_lists_as_people_write_them(tmp_path, text):
         ("angle\n(10)\n5\n", "line 2"),
         ("angle\n#DIV/0!\n5\n", "line 2"),
         ("n/a,1,2\n3,4,5\n", "line 1"),
+        ('"5,000","1,234",987\n"4,100",900,"2,500"\n', "thousands"),
         ("only words\n", "no table"),
     ],
 )

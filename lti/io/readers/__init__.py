@@ -19,7 +19,7 @@ _READERS = {
 _WITH_NAMED_ARRAYS = ("read_npz", "read_matlab", "read_hdf5")
 
 
-def read_recording(path: Path, dataset: str | None = None) -> Recording:
+def read_recording(path: Path, dataset: str | None = None, least_axes: int = 2) -> Recording:
     """``dataset`` names the array to take from a file that holds several."""
     check_readable(path)
     suffix = ".tif" if path.is_dir() else path.suffix.lower()
@@ -35,6 +35,6 @@ def read_recording(path: Path, dataset: str | None = None) -> Recording:
     data = recording.data
     if data.dtype.kind not in "fiub":
         raise InputError(f"{path} holds {data.dtype} values, and a scan holds real numbers")
-    if len(data.shape) not in (2, 3) or 0 in data.shape:
+    if not least_axes <= len(data.shape) <= 3 or 0 in data.shape:
         raise InputError(f"{path} has shape {data.shape}: a scan is [angle, detector], or a stack with three axes")
     return recording

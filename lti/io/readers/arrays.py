@@ -10,7 +10,7 @@ from numpy.lib import format as npy
 from lti.core.errors import InputError
 from lti.io.angles import ANGLE_NAME, angle_list, unit_named_in
 from lti.io.lazy import Array, MappedArray
-from lti.io.recording import PROJECTIONS, SINOGRAMS, Recording, only_one
+from lti.io.recording import DARK_NAME, FLAT_NAME, PROJECTIONS, SINOGRAMS, Recording, only_one
 from lti.io.text import is_counter, read_table
 
 _SINOGRAM_NAME = re.compile(r"sino|^proj|^data$", re.IGNORECASE)
@@ -53,25 +53,28 @@ def read_npz(path: Path, dataset: str | None) -> Recording:
 
 
 def read_text(path: Path) -> Recording:
+    """A first row or column that labels the others is split off. If it has a value for each view, it is the angles."""
     values, names, heading = read_table(path)
-    recording = Recording("text table", values)
-    recording.notes += [f"skipped the heading {heading[:60]!r}"] if heading else []
     if min(values.shape) == 1:
         raise InputError(f"{path} holds one row or column of numbers, and a sinogram is a table [angle, detector]")
-    if is_counter(values[0]) or (values[0, 0] == 0 and is_counter(values[0, 1:])):
-        values = values[1:]
-        recording.notes.append("the first row only numbers the columns, and was skipped")
-    if names and ANGLE_NAME.search(names[0]) and not ANGLE_NAME.search(names[1]):
-        recording.angles = angle_list(values[:, 0], f"column {names[0]!r}", unit_named_in(names[0]))
-        recording.axes, values = SINOGRAMS[1:], values[:, 1:]
-    elif is_counter(values[:, 0]):
-        values = values[:, 1:]
-        recording.notes.append("the first column only numbers the rows, and was skipped")
-    elif _is_ladder(values[:, 0]):
-        recording.angles = angle_list(values[:, 0], "the first column")
-        recording.axes, values = SINOGRAMS[1:], values[:, 1:]
-        recording.notes.append("the first column rises in equal steps, so it was read as angles and not as data")
-    recording.data = values
+    notes, labels = [f"skipped the heading {heading[:60]!r}"] if heading else [], []
+    if _is_ladder(values[0, 1:]):
+        top, values = values[0], values[1:]
+        labels.append(("row", top))
+    angles = None
+    while values.shape[1] > 2:
+        if names and ANGLE_NAME.search(names[0]) and not ANGLE_NAME.search(names[1]):
+            angles = angle_list(values[:, 0], f"column {names[0]!r}", unit_named_in(names[0]))
+        elif _is_ladder(values[:, 0]):
+            labels.append(("column", values[:, 0]))
+        else:
+            break
+        values, names = values[:, 1:], names[1:]
+    notes += [f"the first {kind} runs in equal steps, so it was read as labels and not as data" for kind, _ in labels]
+    recording = Recording("text table", values, SINOGRAMS[1:] if angles else None, angles=angles, notes=notes)
+    for kind, label in labels:
+        axis = int(kind == "row")
+        recording.labels[axis] = angle_list(label[-values.shape[axis] :], f"the first {kind}")
     return recording
 
 
@@ -82,11 +85,18 @@ def from_named_arrays(kind: str, path: Path, arrays: Mapping[str, Array], datase
     tables = [name for name in numeric if axes_of[name] > 1]
     if dataset is not None and dataset.strip("/") not in tables:
         raise InputError(f"{path} has no array {dataset!r} for --dataset: it holds {', '.join(tables[:8]) or 'none'}")
-    named = [name for name in tables if _SINOGRAM_NAME.search(_leaf(name))]
-    name = dataset.strip("/") if dataset else only_one(named or tables, "array of two or three axes", path, "--dataset")
+    flats, darks = (
+        [name for name in numeric if kind.search(_leaf(name)) and axes_of[name]] for kind in (FLAT_NAME, DARK_NAME)
+    )
+    others = [name for name in tables if name not in flats + darks] or tables
+    named = [name for name in others if _SINOGRAM_NAME.search(_leaf(name))]
+    name = dataset.strip("/") if dataset else only_one(named or others, "array of two or three axes", path, "--dataset")
     recording = Recording(f"{kind}, array {name}", numeric[name])
     recording.usual_axes = PROJECTIONS if "proj" in _leaf(name).lower() else SINOGRAMS
-    if len(tables) > 1 and dataset is None:
+    recording.flats, recording.darks = (
+        numeric[found[0]] if len(found) == 1 and found != [name] else None for found in (flats, darks)
+    )
+    if len(others) > 1 and dataset is None:
         recording.notes.append(f"took {name} from the arrays {', '.join(tables[:8])}: --dataset chooses another")
     lists = [other for other in numeric if axes_of[other] == 1 and ANGLE_NAME.search(_leaf(other))]
     fitting = [other for other in lists if max(numeric[other].shape) in numeric[name].shape] or lists
@@ -99,6 +109,8 @@ def _leaf(name: str) -> str:
     return re.split(r"[/.]", name)[-1]
 
 
-def _is_ladder(column: np.ndarray) -> bool:
-    steps = np.diff(column)
-    return len(steps) > 3 and abs(steps[0]) > 1e-3 and bool(np.allclose(steps, steps[0], rtol=0.02, atol=0))
+def _is_ladder(values: np.ndarray) -> bool:
+    """Equal steps in some order, as angles, positions and counters have and measurements do not."""
+    steps = np.diff(np.sort(values))
+    is_even = len(steps) > 3 and steps[0] > 1e-3 and bool(np.allclose(steps, np.median(steps), rtol=0.1, atol=0))
+    return is_even or is_counter(values)

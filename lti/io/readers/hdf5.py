@@ -40,21 +40,40 @@ def read_hdf5(path: Path, dataset: str | None) -> Recording:
     with h5py.File(path, "r") as file:
         if own.format_of(file) is not None and dataset is None:
             return _own_scan(path, file)
-        names: list[str] = []
-        file.visit_links(lambda name: names.append(name))
-        wanted = dataset.strip("/") if dataset else None
-        keys = [name for name in names if posixpath.basename(name) == "image_key"]
-        if "exchange/data" in names and wanted in (None, "exchange/data"):
-            return _data_exchange(path, file)
-        if stacks := [
-            key for key in keys if wanted in (None, _sibling(key, "data")) and _sibling(key, "data") in names
-        ]:
-            return _nxtomo(path, file, names, stacks)
-        arrays = {name: _lazy(path, file, name) for name in names if isinstance(file.get(name), h5py.Dataset)}
-        if wanted in names or not arrays:
-            for name in [wanted] if wanted else names:
-                _existing(file, name)
-        return from_named_arrays("HDF5", path, arrays, dataset)
+        names = _names(file)
+        recording = _by_layout(path, file, names, dataset.strip("/") if dataset else None)
+        for found in (file.get(name) for name in names):
+            if isinstance(found, h5py.Dataset):
+                sources = [mapping.file_name for mapping in found.virtual_sources()] if found.is_virtual else []
+                holder = Path(found.file.filename)
+                recording.linked += [holder, *(holder.parent / source for source in sources)]
+        return recording
+
+
+def _names(file: h5py.File) -> list[str]:
+    """Every link, also inside groups that are themselves linked from another file."""
+    names: list[str] = []
+    file.visit_links(names.append)
+    for name in list(names):
+        if isinstance(file.get(name, getlink=True), h5py.ExternalLink) and isinstance(file.get(name), h5py.Group):
+            file[name].visit_links(lambda inner, name=name: names.append(f"{name}/{inner}"))
+    return names
+
+
+def _by_layout(path: Path, file: h5py.File, names: list[str], wanted: str | None) -> Recording:
+    if "exchange/data" in names and wanted in (None, "exchange/data"):
+        return _data_exchange(path, file)
+    keys = [name for name in names if posixpath.basename(name) == "image_key" and _sibling(name, "data") in names]
+    if keys := [key for key in keys if wanted in (None, _sibling(key, "data"))]:
+        return _nxtomo(path, file, names, keys)
+    arrays = {name: _lazy(path, file, name) for name in names if isinstance(file.get(name), h5py.Dataset)}
+    if wanted in names or not any(len(array.shape) > 1 for array in arrays.values()):
+        for name in [wanted] if wanted else names:
+            _existing(file, name)
+    recording = from_named_arrays("HDF5", path, arrays, wanted)
+    if recording.angles and recording.angles.unit is None:
+        recording.angles = _angles(file, recording.angles.source)
+    return recording
 
 
 def _own_scan(path: Path, file: h5py.File) -> Recording:

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,11 +12,9 @@ from PIL import Image
 
 from lti.core.errors import InputError
 from lti.io.lazy import Array, MappedArray, reading, spooled
-from lti.io.recording import PROJECTIONS, SINOGRAMS, Frames, Recording
+from lti.io.recording import DARK_NAME, FLAT_NAME, PROJECTIONS, SINOGRAMS, Recording
 
 _SUFFIXES = (".tif", ".tiff", ".png")
-_FLAT_NAME = re.compile(r"flat|white|bright|^io?\d*[_.]|^io\d|^ob[_\d]", re.IGNORECASE)
-_DARK_NAME = re.compile(r"dark|^d[if]_?\d", re.IGNORECASE)
 
 
 def read_images(path: Path) -> Recording:
@@ -23,26 +22,34 @@ def read_images(path: Path) -> Recording:
         usual = SINOGRAMS if "sino" in path.name.lower() else PROJECTIONS
         return Recording("image" if path.suffix.lower() == ".png" else "TIFF", image_array(path), usual_axes=usual)
     files = files_in(path, _SUFFIXES)
-    darks = [file for file in files if _DARK_NAME.search(file.name)]
-    flats = [file for file in files if _FLAT_NAME.search(file.name) and file not in darks]
-    frames = [file for file in files if file not in darks and file not in flats]
-    if not frames:
-        frames, flats, darks = files, [], []
-    usual = SINOGRAMS if "sino" in frames[0].name.lower() else PROJECTIONS
+    # The largest series is the scan, whatever the sample is called.
+    series = Counter(map(_series, files)).most_common(1)[0][0]
+    others = [file for file in files if _series(file) != series]
+    named = {file: file.stem.lower().replace(series, "", 1) for file in others}
+    darks = [file for file in others if DARK_NAME.search(named[file]) and not FLAT_NAME.search(named[file])]
+    flats = [file for file in others if FLAT_NAME.search(named[file]) and not DARK_NAME.search(named[file])]
+    frames = [file for file in files if file not in darks + flats]
+    if strays := [file for file in others if file not in darks + flats]:
+        raise InputError(f"{strays[0]} is neither of the series {series!r} nor a flat or dark field: move it out")
     kind = f"folder of {len(frames)} images, {frames[0].name} to {frames[-1].name}"
-    recording = Recording(kind, _stacked(frames), usual_axes=usual)
-    recording.flats, recording.darks = (Frames(_stacked(f), PROJECTIONS) if f else None for f in (flats, darks))
+    recording = Recording(kind, _stacked(frames), usual_axes=SINOGRAMS if "sino" in series else PROJECTIONS)
+    recording.flats, recording.darks = (_stacked(found) if found else None for found in (flats, darks))
     return recording
 
 
 def files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
-    """In natural order: 2 before 10. Hidden files are left out."""
+    """In natural order: 2 before 10, and _-60 before _-2.5. Hidden files are left out."""
     files = [f for f in folder.iterdir() if f.suffix.lower() in suffixes and not f.name.startswith(".") and f.is_file()]
     if not files:
         raise InputError(f"the folder {folder} holds no {' or '.join(suffixes)} file")
-    return sorted(
-        files, key=lambda f: [int(p) if k % 2 else p for k, p in enumerate(re.split(r"([0-9]+)", f.stem.lower()))]
-    )
+    # A hyphen is a sign only in a series where some names lack it.
+    is_signed = len({len(re.findall(r"-\d", file.stem)) for file in files}) > 1
+    number = re.compile(rf"({'[-+]?' * is_signed}[0-9]+(?:\.[0-9]+)?)")
+    return sorted(files, key=lambda f: [float(p) if k % 2 else p for k, p in enumerate(number.split(f.stem.lower()))])
+
+
+def _series(file: Path) -> str:
+    return re.sub(r"[-+]?[0-9.]+", "", file.stem.lower()).strip("_ ")
 
 
 def image_array(path: Path) -> Array:
