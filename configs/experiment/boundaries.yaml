@@ -3,7 +3,7 @@
 name: boundaries
 datasets: [separate-ellipses, separate-blobs]
 arcs: [40, 60, 90]
-count: 12
+count: 8
 validation_count: 4
 reference: false
 boundaries: true

@@ -3,7 +3,7 @@
 name: boundary-steps
 datasets: [separate-ellipses]
 arcs: [60]
-count: 24
+count: 16
 reference: false
 boundaries: true
 methods:

@@ -14,3 +14,4 @@ model:
     single_material: true
     hardening: [-0.01695, 1, 0.01233, 0.06182]  # from scripts/benchmark hardening
     hardening_peaks: [1.0, 2.6]
+    extra_bend: 0.025  # calibrated on the teaching scans' segmentations

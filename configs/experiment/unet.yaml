@@ -4,7 +4,7 @@ defaults:
 
 name: unet
 description: FBP, then one pass through the cascade's U-Net
-minutes: 12
+minutes: 6
 data:
   sizes: [64, 96, 128]
 model:

@@ -8,12 +8,14 @@ import torch
 
 from lti.core.grid import Grid
 from lti.core.scan import Scan
-from lti.methods.cascade import DEFAULT_MODEL, complete, linearised, network_view
+from lti.methods.cascade import DEFAULT_MODEL, complete, hardening_applies, network_view
 from lti.methods.models import NO_MIRROR, method_of, model_for, resolve_model
 from lti.methods.problem import Problem
+from lti.methods.stages import round_outline
 from lti.methods.tv import automatic_weight, minimise_tv
 from lti.networks.cascade import CascadeModel
 from lti.operators.radon import Radon
+from lti.preprocess.hardening import correct_hardening
 
 _LEAST_MISSING_DEG = 12
 _LEAST_MEASURED_DEG = 20
@@ -21,7 +23,10 @@ _LEAST_VIEWS = 8
 _LEAST_SIDE = 32
 _WITHHELD_SHARE = 0.07
 """Of the views, at each end of the arc."""
-_TOLERATED_RATIO = 1.05
+_TOLERATED_RATIO = 1.15
+"""A few noisy views tell the two apart only roughly, and the model is usually the better one."""
+_TOLERATED_RATIO_OF_A_DISC = 2.5
+"""An image of one material cannot absorb a real scan's scatter as TV's does, though it is far closer to the object."""
 
 
 class Choice(NamedTuple):
@@ -42,10 +47,14 @@ def choose(scan: Scan, grid: Grid, model: Any = None, hardening: bool = True) ->
     if min(grid.shape) < _LEAST_SIDE:
         return Choice("tv", f"no model is trained for images under {_LEAST_SIDE} pixels a side")
     loaded, name = model_for("cascade", model, DEFAULT_MODEL, scan.sinogram)
-    problem = Problem.of(linearised(scan, loaded)[0] if hardening else scan, grid)
-    ratio = withheld_error_ratio(network_view(problem, loaded).problem, loaded)
+    if hardening and hardening_applies(scan, loaded):
+        scan = correct_hardening(scan, loaded.config.hardening)
+    problem = Problem.of(scan, grid)
+    seen = network_view(problem, loaded).problem
+    is_disc = loaded.config.single_material and bool((round_outline(seen) == 0).any())
+    ratio = withheld_error_ratio(seen, loaded)
     evidence = f"its error on withheld views is {ratio:.2f} times that of TV"
-    if not ratio <= _TOLERATED_RATIO:
+    if not ratio <= (_TOLERATED_RATIO_OF_A_DISC if is_disc else _TOLERATED_RATIO):
         return Choice("tv", f"the model {name} does not suit this scan: {evidence}")
     return Choice("cascade", evidence)
 

@@ -1,7 +1,8 @@
 """A learned completion that alternates with data steps, then a refinement at the scan's full resolution."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 
@@ -11,6 +12,7 @@ from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
 from lti.methods.models import ALL_MIRRORS, Mirrors, model_for
 from lti.methods.options import ModelOptions, option
+from lti.methods.own_hardening import bent, best_bend
 from lti.methods.problem import Problem
 from lti.methods.refine import refine
 from lti.methods.result import finished
@@ -33,31 +35,31 @@ class CascadeOptions(ModelOptions):
 def cascade(scan: Scan, grid: Grid, options: CascadeOptions) -> Reconstruction:
     """Learned completion that alternates with data steps."""
     model, name = model_for("cascade", options.model, DEFAULT_MODEL, scan.sinogram)
-    scan, notes = linearised(scan, model) if options.hardening else (scan, [])
-    problem = Problem.of(scan, grid)
+    is_corrected = options.hardening and hardening_applies(scan, model)
+    problem = Problem.of(correct_hardening(scan, model.config.hardening) if is_corrected else scan, grid)
+    chosen: dict[str, Any] = {"model": name, "hardening": is_corrected}
+    if is_corrected and model.config.single_material:
+        chosen["bend"] = best_bend(network_view(problem, model).problem, model) + model.config.extra_bend
+        problem = replace(problem, data=bent(problem.data, chosen["bend"]))
     weight = problem.chosen_weight(options.weight, automatic_weight(problem))
+    chosen["weight"] = problem.physical_weight(weight)
+
     view = network_view(problem, model)
     stage, history = complete(view.problem, model, options.iterations)
-    x = problem.feasible(view.to_parent(stage.image))
-    if not view.is_exact:
-        x = refine(problem, x, view.factor, weight)
-    error = view.to_parent(stage.log_error).exp()
-    chosen = {"model": name, "weight": problem.physical_weight(weight)}
-    result = finished("cascade", problem, x, options, history, chosen, uncertainty=error)
-    return result.noting(*notes)
+    x = refine(problem, problem.feasible(view.to_parent(stage.image)), view.factor, weight)
+    result = finished(
+        "cascade", problem, x, options, history, chosen, uncertainty=view.to_parent(stage.log_error).exp()
+    )
+    if is_corrected:
+        return result.noting("corrected beam hardening with the model's curve: --set hardening=false keeps the data")
+    if options.hardening and model.config.hardening:
+        return result.noting("beam hardening was not corrected: the values lie outside the model's curve")
+    return result
 
 
-def linearised(scan: Scan, model: CascadeModel) -> tuple[Scan, list[str]]:
-    """The scan after the model's beam-hardening correction, and a note on that."""
-    if not model.config.hardening:
-        return scan, []
+def hardening_applies(scan: Scan, model: CascadeModel) -> bool:
     low, high = model.config.hardening_peaks or (-math.inf, math.inf)
-    if not low <= float(scan.sinogram.max()) <= high:
-        return scan, [
-            f"beam hardening was not corrected: the model's curve is for scans that peak at {low:g} to {high:g}"
-        ]
-    note = "corrected beam hardening with the model's curve: --set hardening=false is for data that need none"
-    return correct_hardening(scan, model.config.hardening), [note]
+    return bool(model.config.hardening) and low <= float(scan.sinogram.max()) <= high
 
 
 def network_view(problem: Problem, model: CascadeModel) -> Rescaled:

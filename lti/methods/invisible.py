@@ -17,6 +17,7 @@ from lti.methods.scales import canonical
 from lti.methods.weights import subband_weights
 from lti.networks.cascade import Prediction, brightness
 from lti.networks.invisible import LtiModel
+from lti.operators.blur import Blur
 from lti.operators.frames import visible_subbands
 
 
@@ -43,7 +44,10 @@ def learn_the_invisible(scan: Scan, grid: Grid, options: LtiOptions) -> Reconstr
         first = recover_visible(problem, model, strength, count, start=problem.feasible(first))
 
     missing = inpaint(view.problem, model, small)
-    completed = first + view.to_parent(missing.image) if options.inpaint else first
+    change = view.to_parent(small + missing.image) - first
+    if view.factor > 1:  # Detail finer than the network's pixels stays as the first step found it.
+        change = Blur(grid.shape, 0.4 * view.factor)(change)
+    completed = first + change if options.inpaint else first
     visible = visible_part(problem, first)
     x = visible + (completed - visible_part(problem, completed))
     chosen = {"model": name, "weight": problem.physical_weight(weight), "iterations": count}

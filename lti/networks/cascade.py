@@ -27,6 +27,8 @@ class CascadeConfig:
     """Coefficients of 1, y, y², … that turn the material's measured values into line integrals."""
     hardening_peaks: tuple[float, ...] = ()
     """The correction holds for scans whose largest value lies between these two."""
+    extra_bend: float = 0.0
+    """Added to the bend that is fitted to each scan, so that thresholds fall where a reference's do."""
 
 
 class Prediction(NamedTuple):

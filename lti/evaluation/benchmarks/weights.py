@@ -10,7 +10,7 @@ from lti.evaluation.metrics import relative_error
 from lti.methods.plan import reconstruct
 
 _METHODS = ("fbp", "lsqr", "tv", "shearlet", "shearlet-tv", "curvelet", "curvelet-adapted", "complementary", "dtcwt")
-_FACTORS = (1 / 16, 1 / 4, 1 / 2, 2, 4, 16)
+_FACTORS = (1 / 9, 1 / 3, 3, 9)
 
 
 def run() -> Iterator[dict[str, Any]]:

@@ -1,0 +1,46 @@
+"""Files as earlier releases wrote them. They are never regenerated: a new format version adds its own."""
+
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import lti
+from lti.networks.store import read_header
+from tests.objects import error
+
+HERE = Path(__file__).parent
+
+
+def test_a_scan_of_format_1():
+    scan = lti.load(HERE / "scan_1.h5")
+    assert scan.geometry == lti.FanBeam(np.arange(-40, 41, 8), 41, 0.75, 0.25, source_origin=60, source_detector=90)
+    assert (scan.grid, scan.unit) == (lti.Grid((24, 24), 0.5), "mm")
+    with h5py.File(HERE / "scan_1.h5") as file:
+        assert error(lti.Radon(scan.geometry, scan.grid)(file["truth"][()]), scan.sinogram) < 0.05
+
+
+def test_a_result_of_format_1():
+    result, scan = lti.load_result(HERE / "result_1.h5"), lti.load(HERE / "scan_1.h5")
+    assert (result.method, result.settings["solver"], result.wedge) == ("mesh", "tv", scan.geometry.wedge)
+    assert result.residual == pytest.approx(error(lti.Radon(scan.geometry, result.grid)(result.image), scan.sinogram))
+    assert result.mesh.mesh.areas.sum() == pytest.approx(12**2)
+
+
+@pytest.mark.parametrize("kind", ["cascade", "lti", "microlocal"])
+def test_a_model_of_format_1_gives_what_it_gave(kind):
+    scan, model = lti.load(HERE / "scan_1.h5"), HERE / f"{kind}_1.safetensors"
+    if kind == "microlocal":
+        output = lti.microlocal_steps(scan, model=model).wavefront[0].sum(0)
+    else:
+        output = lti.reconstruct(scan, kind, model=model).image
+    assert error(output, np.load(HERE / "outputs_1.npz")[kind]) < 5e-3
+
+
+def test_a_training_run_of_format_1_resumes(lti_command, tmp_path):
+    shutil.copy(HERE / "last_1.ckpt", tmp_path / "last.ckpt")
+    small = ["model.network.widths=[8]", "model.network.depths=[1]", "data.sizes=[16]", "data.validation_batches=1"]
+    lti_command("train", "experiment=unet", *small, "trainer.max_steps=3", "resume=true", f"output={tmp_path}")
+    assert read_header(tmp_path / "model.safetensors")["steps"] == 3
