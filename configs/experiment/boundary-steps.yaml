@@ -1,9 +1,9 @@
 # @package _global_
-# What steps 3, 4 and 5 of the microlocal prior are each worth.
+# What steps 3, 4 and 5 of the microlocal prior are each worth, on shapes hard enough to tell.
 name: boundary-steps
-datasets: [separate-ellipses]
-arcs: [60]
-count: 16
+datasets: [separate-blobs]
+arcs: [40]
+count: 12
 reference: false
 boundaries: true
 methods:

@@ -20,12 +20,12 @@ from lti.io.readers import read_recording
 from lti.io.recording import Frames, Recording
 from lti.preprocess.binning import bin_detector
 from lti.preprocess.hardening import correct_hardening
+from lti.preprocess.levels import MOST_SAMPLED_SLICES, spread_over
 from lti.preprocess.offset import find_offset, shift_views, view_jitter
 from lti.preprocess.stripes import remove_stripes
 
 MAX_VIEWS, MAX_BINS = 100_000, 65_536
 
-_SAMPLED_SLICES = 16
 _SAMPLED_VALUES = 30_000_000
 _FLAT_CONE_DEG = 0.5
 _JITTER_BINS = 1.0
@@ -64,9 +64,8 @@ class ScanFile:
             self._notes.append("no detector spacing is known, so lengths are in bins: --detector-spacing sets it")
         self._check_cone(recording, frames.shape[0])
 
-        wanted = min(_SAMPLED_SLICES, max(1, _SAMPLED_VALUES // (frames.shape[1] * frames.shape[2])))
-        step = -(-len(self.slices) // wanted)
-        sample = slice(self.slices.start + (step - 1) // 2, self.slices.stop, step)
+        affordable = max(1, _SAMPLED_VALUES // (frames.shape[1] * frames.shape[2]))
+        sample = spread_over(self.slices, min(MOST_SAMPLED_SLICES, affordable))
         self._conversion, notes = find_conversion(self.path, recording, frames, options, sample)
         self._notes += notes
         self._centres: np.ndarray | None = None

@@ -19,7 +19,7 @@ from lti.methods.cascade import CascadeOptions
 from lti.methods.field import cropped, working_grid
 from lti.methods.options import ModelOptions, Options
 from lti.methods.registry import METHODS, Method, method_named
-from lti.preprocess.levels import estimate_levels
+from lti.preprocess.levels import estimate_levels, spread_over
 
 _MOST_SLICES_A_BATCH = 8
 _BATCH_BYTES = 2e9
@@ -62,7 +62,7 @@ def reconstruct(
     if not isinstance(scan, Scan):
         raise InputError(f"reconstruct takes a Scan, not {type(scan).__name__}: use lti.load or lti.Scan")
     slices = scan.sinogram.reshape(-1, *scan.geometry.shape)
-    plan = make_plan(scan, method, grid, model, options)
+    plan = make_plan(replace(scan, sinogram=slices[spread_over(range(len(slices)))]), method, grid, model, options)
     require_memory(
         4 * slices.element_size() * len(slices) * plan.grid.shape[0] * plan.grid.shape[1],
         f"a result of {len(slices)} slices",

@@ -8,7 +8,13 @@ from lti.core.scan import Levels, Scan
 from lti.core.wedge import along_the_path
 
 _MEDIAN_OF_UNIT_NOISE = 0.6745
-_MOST_SLICES = 16
+MOST_SAMPLED_SLICES = 16
+
+
+def spread_over(slices: range, most: int = MOST_SAMPLED_SLICES) -> slice:
+    """The slices that stand for a volume in every estimate."""
+    step = -(-len(slices) // most)
+    return slice(slices.start + (step - 1) // 2, slices.stop, step)
 
 
 def estimate_levels(scan: Scan) -> Levels:
@@ -16,7 +22,7 @@ def estimate_levels(scan: Scan) -> Levels:
     if scan.levels is not None:
         return scan.levels
     slices = scan.sinogram.detach().reshape(-1, *scan.geometry.shape)
-    slices = slices[:: -(-len(slices) // _MOST_SLICES)].cpu().double()
+    slices = slices[spread_over(range(len(slices)))].cpu().double()
     noise, attenuation = noise_levels(slices, scan.geometry), attenuation_levels(slices, scan.geometry)
     # Slices count by their signal, so that empty ones above and below the object do not.
     signal = slices.square().sum((-2, -1))

@@ -13,13 +13,13 @@ from lti.phantoms.fixed import draw_ellipses
 from lti.report.overlay import INFERRED, MEASURED
 from tests.objects import analytic, fan, parallel
 
-FEATURES = np.array([[1.0, 0.3, 0.2, -0.4, 0.3, 30], [0.7, 0.2, 0.25, 0.4, -0.3, 0]])
+FEATURES = np.array([[1.0, 0.42, 0.25, -0.35, 0.35, 30], [0.7, 0.2, 0.25, 0.4, -0.3, 0]])
 DISC = draw_ellipses(np.array([[1, 0.3, 0.3, 0, 0, 0]]), 128)
 
 
 @pytest.mark.parametrize(("beam", "centre", "size"), [(parallel, 0, 128), (fan, 125, 100)])
 def test_the_boundary_beats_the_outline_of_the_image_under_it(beam, centre, size):
-    truth, scan = analytic(beam(centre + np.linspace(-30, 30, 61), size), size, 0.01, table=FEATURES)
+    truth, scan = analytic(beam(centre + np.linspace(-18, 18, 37), size), size, 0.01, table=FEATURES)
     result = lti.reconstruct(scan, "microlocal")
     curves = (result.boundary.numpy(), outline(result.image.numpy()))
     learned, plain = (boundary_scores(curve, truth.numpy(), result.wedge)["f1"] for curve in curves)
