@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate, pad
 
+from lti.networks.precision import training_precision
 from lti.networks.winograd import Conv3x3
 
 ACTIVATIONS = {"relu": torch.relu_, "tanh": torch.tanh_}
@@ -64,7 +65,12 @@ class PhantomNet(nn.Module):
         rows, columns = coefficients.shape[-2:]
         multiple = self.stride * 2 ** len(self.downs)
         padding = (0, -columns % multiple, 0, -rows % multiple)
-        features = self.stem(pad(coefficients, padding) if any(padding) else coefficients)
+        with training_precision(self.stem.weight):
+            missing = self._levels(pad(coefficients, padding) if any(padding) else coefficients, conditions)
+        return missing[..., :rows, :columns].to(coefficients.dtype).contiguous()
+
+    def _levels(self, coefficients: Tensor, conditions: Tensor) -> Tensor:
+        features = self.stem(coefficients)
         skips = []
         for encoder, down in zip(self.encoders, self.downs, strict=False):
             skips.append(encoder(features, conditions))
@@ -72,4 +78,4 @@ class PhantomNet(nn.Module):
         features = self.encoders[-1](features, conditions)
         for decoder, up, skip in reversed(list(zip(self.decoders, self.ups, skips, strict=True))):
             features = decoder(interpolate(up(features), scale_factor=2).add_(skip), conditions)
-        return self.head(features)[..., :rows, :columns].contiguous()
+        return self.head(features)

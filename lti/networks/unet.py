@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate, pad, pixel_shuffle, pixel_unshuffle
 
+from lti.networks.precision import training_precision
 from lti.networks.winograd import Conv3x3
 
 _EMBEDDING = 64
@@ -57,9 +58,10 @@ class UNet(nn.Module):
         rows, columns = images.shape[-2:]
         multiple = 2 ** len(self.encoders)
         blocks = pixel_unshuffle(pad(images, (0, -columns % multiple, 0, -rows % multiple)), 2)
-        features = self.stem(blocks.contiguous(memory_format=torch.channels_last))
-        features = self._level(0, features, self.embed(conditions))
-        return pixel_shuffle(self.head(features).contiguous(), 2)[..., :rows, :columns]
+        with training_precision(self.stem.weight):
+            features = self.stem(blocks.contiguous(memory_format=torch.channels_last))
+            features = self.head(self._level(0, features, self.embed(conditions)))
+        return pixel_shuffle(features.to(images.dtype).contiguous(), 2)[..., :rows, :columns]
 
     def _level(self, level: int, features: Tensor, embedding: Tensor) -> Tensor:
         features = self.encoders[level](features, embedding)

@@ -1,4 +1,4 @@
-"""3×3 convolutions with a quarter of the multiplications, for training on one CPU core.
+"""3×3 convolutions with a quarter of the multiplications, for training on one AVX2 core.
 
 After Lavin and Gray, "Fast Algorithms for Convolutional Neural Networks". Torch has no such path on the CPU.
 """
@@ -30,6 +30,7 @@ class Conv3x3(nn.Conv2d):
             and images.is_cpu
             and images.dtype == torch.float32
             and torch.get_num_threads() == 1
+            and torch.backends.cpu.get_cpu_capability() == "AVX2"
             and self.in_channels % 8 == 0
             and images.numel() // self.in_channels >= _LEAST_PIXELS
         )

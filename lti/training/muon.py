@@ -6,11 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lti.networks.precision import has_native_bfloat16
+
 
 class Muon(torch.optim.AdamW):
     """Orthogonalised momentum for the groups marked ``orthogonal``, and AdamW for the rest.
 
-    ``torch.optim.Muon`` takes only matrices, and works in bfloat16, which most CPUs emulate slowly.
+    ``torch.optim.Muon`` takes only matrices, and always works in bfloat16, which many CPUs emulate slowly.
     """
 
     def __init__(self, groups: Iterable[dict[str, Any]], lr: float, weight_decay: float) -> None:
@@ -46,6 +48,8 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
     if matrix.shape[0] > matrix.shape[1]:
         return _orthogonalised(matrix.T).T
     matrix = matrix / (matrix.norm() + 1e-12)
+    if matrix.is_cuda or has_native_bfloat16():
+        matrix = matrix.bfloat16()
     for _ in range(5):
         gram = matrix @ matrix.T
         matrix = torch.addmm(matrix, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), matrix, beta=3.4445)
