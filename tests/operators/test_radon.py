@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lti
-from lti.evaluation.peers import AstraProjector
+from lti.evaluation.peers.astra import AstraProjector
 from lti.operators.radon.pixel_driven import smear
 from tests.objects import analytic, error, fan, parallel
 

@@ -10,7 +10,7 @@ from lti.core.geometry import FanBeam, Geometry, ParallelBeam
 from lti.core.grid import Grid
 from lti.evaluation.benchmarks._timing import fastest
 from lti.evaluation.metrics import relative_error
-from lti.evaluation.peers import AstraProjector
+from lti.evaluation.peers.astra import AstraProjector
 from lti.operators.radon import Radon
 from lti.phantoms.fixed import SHEPP_LOGAN, draw_ellipses, project_ellipses
 
