@@ -9,6 +9,7 @@ network:
   stride: 2
   activation: relu
   resolution: 128
+  keep_visible: true
 module:
   _target_: lti.training.lti_module.LtiModule
   admm_share: 0.15

@@ -21,17 +21,21 @@ _CONVERGED_CHANGE = 1e-5
 def best_factor(reconstruct: Callable[[float], Sequence[Tensor]], cases: Sequence[Case]) -> float:
     """Walk downhill from the automatic weight, in steps of 1.6, until both neighbours are worse."""
 
-    @cache
     def error(step: int) -> float:
         return sum(
             relative_error(image, case.truth) for image, case in zip(reconstruct(_STEP**step), cases, strict=True)
         )
 
-    step = 0
+    return _STEP ** downhill(error, range(-_MOST_STEPS, _MOST_STEPS + 1), 0)
+
+
+def downhill(error: Callable[[int], float], steps: range, start: int) -> int:
+    """The step, reached from ``start``, whose neighbours are both worse."""
+    step, error = start, cache(error)
     for direction in (-1, 1):
-        while abs(step) < _MOST_STEPS and error(step + direction) < error(step):
+        while step + direction in steps and error(step + direction) < error(step):
             step += direction
-    return _STEP**step
+    return step
 
 
 def converged_tv(cases: Sequence[Case], factor: float) -> list[Tensor]:

@@ -11,6 +11,7 @@ from lti.core.scan import Scan
 from lti.methods.cascade import DEFAULT_MODEL, complete, hardening_applies, network_view
 from lti.methods.models import NO_MIRROR, method_of, model_for, resolve_model
 from lti.methods.problem import Problem
+from lti.methods.refine import refine
 from lti.methods.stages import round_outline
 from lti.methods.tv import automatic_weight, minimise_tv
 from lti.networks.cascade import CascadeModel
@@ -23,7 +24,7 @@ _LEAST_VIEWS = 8
 _LEAST_SIDE = 32
 _WITHHELD_SHARE = 0.07
 """Of the views, at each end of the arc."""
-_TOLERATED_RATIO = 1.15
+_TOLERATED_RATIO = 1.2
 """A few noisy views tell the two apart only roughly, and the model is usually the better one."""
 _TOLERATED_RATIO_OF_A_DISC = 2.5
 """An image of one material cannot absorb a real scan's scatter as TV's does, though it is far closer to the object."""
@@ -68,8 +69,9 @@ def withheld_error_ratio(problem: Problem, model: CascadeModel) -> float:
     if views <= 2 * count:
         return np.inf
     inner, outer = _with_views(problem, order[count:-count]), _with_views(problem, np.r_[order[:count], order[-count:]])
-    learned = inner.feasible(complete(inner, model, mirrors=NO_MIRROR)[0].image)
-    classical = minimise_tv(inner, automatic_weight(inner), 200)[0]
+    weight = automatic_weight(inner)
+    learned = refine(inner, inner.feasible(complete(inner, model, mirrors=NO_MIRROR)[0].image), 1, weight)
+    classical = minimise_tv(inner, weight, 200)[0]
     return float(outer.residual(learned).norm() / outer.residual(classical).norm().clamp_min(1e-30))
 
 

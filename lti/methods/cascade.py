@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from lti.core.grid import Grid
 from lti.core.progress import listening, steps
@@ -23,6 +24,7 @@ from lti.networks.cascade import CascadeModel
 from lti.preprocess.hardening import correct_hardening
 
 DEFAULT_MODEL = "general"
+_ERROR_IN_AIR = 0.3
 
 
 @dataclass(frozen=True)
@@ -47,14 +49,18 @@ def cascade(scan: Scan, grid: Grid, options: CascadeOptions) -> Reconstruction:
     view = network_view(problem, model)
     stage, history = complete(view.problem, model, options.iterations)
     x = refine(problem, problem.feasible(view.to_parent(stage.image)), view.factor, weight)
-    result = finished(
-        "cascade", problem, x, options, history, chosen, uncertainty=view.to_parent(stage.log_error).exp()
-    )
+    result = finished("cascade", problem, x, options, history, chosen, uncertainty=expected_error(view, stage, x))
     if is_corrected:
         return result.noting("corrected beam hardening with the model's curve: --set hardening=false keeps the data")
     if options.hardening and model.config.hardening:
         return result.noting("beam hardening was not corrected: the values lie outside the model's curve")
     return result
+
+
+def expected_error(view: Rescaled, stage: Stage, x: Tensor) -> Tensor:
+    """The network's estimate, made smaller where x is empty: it is made before f ≥ 0 clears the air."""
+    error = view.to_parent(stage.log_error).exp()
+    return error * (x + _ERROR_IN_AIR * error) / (x + error).clamp_min(1e-30)
 
 
 def hardening_applies(scan: Scan, model: CascadeModel) -> bool:

@@ -48,7 +48,7 @@ def learn_the_invisible(scan: Scan, grid: Grid, options: LtiOptions) -> Reconstr
     if view.factor > 1:  # Detail finer than the network's pixels stays as the first step found it.
         change = Blur(grid.shape, 0.4 * view.factor)(change)
     completed = first + change if options.inpaint else first
-    visible = visible_part(problem, first)
+    visible = visible_part(problem, first if model.config.keep_visible else completed)
     x = visible + (completed - visible_part(problem, completed))
     chosen = {"model": name, "weight": problem.physical_weight(weight), "iterations": count}
     return finished(

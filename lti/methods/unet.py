@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from lti.core.grid import Grid
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
-from lti.methods.cascade import complete, network_view
+from lti.methods.cascade import complete, expected_error, network_view
 from lti.methods.models import model_for
 from lti.methods.options import ModelOptions, option
 from lti.methods.problem import Problem
@@ -24,7 +24,6 @@ def unet(scan: Scan, grid: Grid, options: UnetOptions) -> Reconstruction:
     model, name = model_for("unet", options.model, "unet", problem.data)
     view = network_view(problem, model)
     stage, _ = complete(view.problem, model)
-    x = view.to_parent(stage.image)
-    error = view.to_parent(stage.log_error).exp()
+    x = problem.feasible(view.to_parent(stage.image))
     chosen = {"model": name, "iterations": 1}
-    return finished("unet", problem, problem.feasible(x), options, (), chosen, uncertainty=error)
+    return finished("unet", problem, x, options, (), chosen, uncertainty=expected_error(view, stage, x))

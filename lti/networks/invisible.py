@@ -29,6 +29,8 @@ class LtiConfig:
     stride: int = 2
     activation: str = "relu"
     resolution: int = 128
+    keep_visible: bool = True
+    """False is an ablation: PhantomNet may change every coefficient."""
 
 
 class UnrolledAdmm(nn.Module):

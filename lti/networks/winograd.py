@@ -34,16 +34,13 @@ class Conv3x3(nn.Conv2d):
             and self.in_channels % 8 == 0
             and images.numel() // self.in_channels >= _LEAST_PIXELS
         )
-        if not suits:
-            return super().forward(images)
+        return self.by_winograd(images) if suits else super().forward(images)
+
+    def by_winograd(self, images: Tensor) -> Tensor:
         weight = nn.functional.pad(self.weight, (0,) * 7 + (-self.out_channels % 8,))
-        output = winograd_conv(images, weight)
+        output = _Winograd.apply(images, weight)
         output = output[:, : self.out_channels] if self.out_channels % 8 else output
         return output if self.bias is None else output + self.bias[:, None, None]
-
-
-def winograd_conv(images: Tensor, weight: Tensor) -> Tensor:
-    return _Winograd.apply(images, weight)
 
 
 class _Winograd(torch.autograd.Function):

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from lti.methods.invisible import inpaint, recover_visible
 from lti.methods.models import ALL_MIRRORS, NO_MIRROR
+from lti.methods.problem import Problem
 from lti.methods.result import visible_part
 from lti.training.data import Draw, Example
 from lti.training.losses import error_map_loss, gain_loss
@@ -48,7 +49,7 @@ class LtiModule(TrainingModule):
         (truth, problem), first = self.replay.next(lambda: draw(self.device))
         missing = inpaint(problem, self.model, first, [random.choice(ALL_MIRRORS)])
         completed = first + missing.image
-        image = completed - visible_part(problem, missing.image)
+        image = self._recombined(problem, first, missing.image)
         # On a turned grid other subbands are invisible, so the visible ones must hold sense too.
         return (
             gain_loss(image, first, truth)
@@ -59,4 +60,7 @@ class LtiModule(TrainingModule):
     def reconstruct(self, example: Example) -> tuple[Tensor, Tensor]:
         first = recover_visible(example.problem, self.model)
         missing = inpaint(example.problem, self.model, first, NO_MIRROR).image
-        return first, first + missing - visible_part(example.problem, missing)
+        return first, self._recombined(example.problem, first, missing)
+
+    def _recombined(self, problem: Problem, first: Tensor, missing: Tensor) -> Tensor:
+        return first + missing - (visible_part(problem, missing) if self.model.config.keep_visible else 0)

@@ -111,7 +111,7 @@ def test_info_and_the_catalogues(lti_command, folder):
         ("--angles 0:90 --size big", "--size"),
         ("--angles 0:90 --pixel-size 0", "--pixel-size"),
         ("--angles 0:90 --detector-spacing x", "--detector-spacing"),
-        ("--angles 0:8 --detector-offset auto", "cannot determine"),
+        ("--angles 0:8 --angle-unit deg --detector-offset auto", "cannot determine"),
         ("--angles 0:90 --slices 4:9", "--slices"),
         ("--angles 0:90 --set weight", "KEY=VALUE"),
         ("--angles 0:90 --device nowhere", "--device"),

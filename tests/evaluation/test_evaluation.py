@@ -36,7 +36,7 @@ def test_matthews_is_the_correlation_of_two_masks():
     assert matthews(*masks) == pytest.approx(float(torch.corrcoef(masks.double())[0, 1]))
 
 
-@pytest.mark.parametrize("best", [1.6**-4, 1, 1.6**3])
+@pytest.mark.parametrize("best", [1.6**-4, 1.0, 1.6**3])
 def test_tuning_finds_the_best_weight_on_either_side(best):
     assert best_factor(lambda factor: [torch.tensor([factor])], [Case(None, torch.tensor([best]))]) == best
 

@@ -40,9 +40,13 @@ def test_lti_keeps_the_visible_coefficients_of_its_first_step(centre):
 @pytest.mark.parametrize(("factor", "turn"), [(1, 90), (1, 33), (2.5, -58)])
 def test_a_turned_problem_turns_back(factor, turn):
     truth, scan = analytic(fan(np.arange(0, 360, 2), 128), 128)
-    view = rescaled(Problem.of(scan, scan.grid), factor, turn)
-    image = view.to_parent(view.problem.data_steps(view.problem.zeros(), 20)) * view.problem.attenuation
-    assert error(image[0], truth) < 0.08
+
+    def error_when_turned(by):
+        view = rescaled(Problem.of(scan, scan.grid), factor, by)
+        image = view.to_parent(view.problem.data_steps(view.problem.zeros(), 20)) * view.problem.attenuation
+        return error(image[0], truth)
+
+    assert error_when_turned(turn) < 1.1 * error_when_turned(0) < 0.1
 
 
 def test_nothing_made_up_goes_unmarked(ellipses):

@@ -11,9 +11,8 @@ from lti.networks.winograd import Conv3x3
 
 @pytest.mark.parametrize(("inputs", "outputs", "shape"), [(8, 16, (13, 22)), (16, 12, (64, 68)), (24, 8, (3, 50))])
 def test_winograd_is_a_convolution_with_the_same_gradients(inputs, outputs, shape):
-    torch.set_num_threads(1)
     layer, x = Conv3x3(inputs, outputs), torch.randn(3, inputs, *shape, requires_grad=True)
-    ours, plain = layer(x), torch.nn.functional.conv2d(x, layer.weight, layer.bias, padding=1)
+    ours, plain = layer.by_winograd(x), torch.nn.functional.conv2d(x, layer.weight, layer.bias, padding=1)
     assert not torch.equal(ours, plain), "Winograd's route was not taken"
     seed, leaves = torch.randn_like(plain), (x, layer.weight, layer.bias)
     pairs = zip(torch.autograd.grad(ours, leaves, seed), torch.autograd.grad(plain, leaves, seed), strict=True)

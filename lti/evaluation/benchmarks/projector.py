@@ -1,10 +1,12 @@
 """The projector beside ASTRA's CPU projector: 512², 120 views, 725 bins, forward plus adjoint, ms a slice."""
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from lti.core.geometry import FanBeam, Geometry, ParallelBeam
 from lti.core.grid import Grid
@@ -35,6 +37,22 @@ def _row(geometry: Geometry) -> dict[str, Any]:
         "times ASTRA": astra / single,
         "batch of 16": 1e3 * batched / 16,
         "times ASTRA, batched": 16 * astra / batched,
+        "share of the limit": _operations(radon, image) / single / _peak_rate(),
+        "share of the limit, batched": 16 * _operations(radon, image) / batched / _peak_rate(),
         "off ASTRA": relative_error(radon(image), theirs),
         "off exact": relative_error(radon(image), torch.from_numpy(project_ellipses(SHEPP_LOGAN, geometry, 256))),
     }
+
+
+def _operations(radon: Radon, image: Tensor) -> float:
+    """In each direction a ray does two multiplications and two additions in each row that it crosses."""
+    angles, _ = radon.geometry.lines()
+    rows_per_length = np.maximum(np.abs(np.cos(angles)), np.abs(np.sin(angles)))
+    return 8 * float((radon(torch.ones_like(image)).numpy() * rows_per_length).sum())
+
+
+@cache
+def _peak_rate() -> float:
+    """The arithmetic limit, taken as the float32 operations a second of a large matrix product."""
+    matrix = torch.rand(2048, 2048)
+    return 2 * len(matrix) ** 3 / fastest(lambda: matrix @ matrix)[0]

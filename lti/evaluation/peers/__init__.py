@@ -14,6 +14,7 @@ class Attempt(NamedTuple):
     budget: int | None
     """Iterations, where the caller chose them."""
     image: np.ndarray
+    remark: str = ""
 
 
 Attempts = Iterator[Attempt]

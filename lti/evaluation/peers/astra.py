@@ -11,8 +11,6 @@ from lti.core.grid import Grid
 from lti.core.scan import Scan
 from lti.evaluation.peers import Attempt, Attempts
 
-FILTERS = ("ram-lak", "shepp-logan", "cosine", "hann", "parzen")
-
 
 class AstraProjector:
     """ASTRA's CPU projector: ``linear`` for a parallel beam, and ``line_fanflat``, its fastest, for a fan."""
@@ -28,6 +26,8 @@ class AstraProjector:
             middle = middle + source - back * geometry.source_detector
         vectors = np.hstack([source, middle, along * geometry.detector_spacing])
         rays = astra.create_proj_geom(kinds[0], geometry.detector_count, vectors)
+        if not isinstance(geometry, FanBeam) and geometry.detector_offset == 0:  # The only form that its FBP takes.
+            rays = astra.create_proj_geom("parallel", geometry.detector_spacing, geometry.detector_count, angles)
         self.id = astra.create_projector(kinds[1], rays, volume)
         self._spaces = rays, volume
         self._operator = astra.OpTomo(self.id)
@@ -59,7 +59,7 @@ class AstraProjector:
 
 def fbp(scan: Scan, side: int, filter_name: str) -> Attempts:
     with AstraProjector(scan.geometry, Grid((side, side))) as projector:
-        for _, image in projector.solve("FBP", scan.sinogram.numpy(), (1,), FilterType=filter_name):
+        for _, image, _ in projector.solve("FBP", scan.sinogram.numpy(), (1,), FilterType=filter_name):
             # ASTRA weights the views as if they covered a half turn.
             yield Attempt(None, image.clip(0) * min(scan.geometry.wedge.measured_deg / 180, 1))
 

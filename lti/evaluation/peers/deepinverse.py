@@ -1,5 +1,7 @@
 """DeepInverse's projector, TV prior and FISTA iteration, on the objective of our ``tv``."""
 
+import time
+import warnings
 from typing import Any
 
 import deepinv
@@ -11,14 +13,19 @@ from lti.core.geometry import FanBeam, Geometry
 from lti.core.scan import Scan
 from lti.evaluation.peers import Attempt, Attempts
 
-_BUDGETS = (10, 30, 60, 100, 150, 200, 300)
+_BUDGETS = (30, 100, 300, 1000)
 _INNER_ITERATIONS = 20
 _SETTLED = 0.002
-"""It stops when the image moves by less than this in ten iterations."""
+"""It stops when the image moves by less than this in ten iterations, or when its time is up."""
+_MOST_SECONDS = 150
 
 
 class NonNegativeTv(deepinv.optim.TVPrior):
     """Across a missing wedge f ≥ 0 is worth a great deal, so the peer has it too."""
+
+    def __init__(self) -> None:
+        super().__init__(n_it_max=_INNER_ITERATIONS)
+        self.TVModel.tau = 0.35  # At the default of 0.01 the proximal step lags, and FISTA needs many times longer.
 
     def prox(self, x: Tensor, *args: Any, **keywords: Any) -> Tensor:
         return super().prox(x, *args, **keywords).clamp_min(0)
@@ -49,17 +56,19 @@ def physics(geometry: Geometry, side: int) -> Any:
 def tv(scan: Scan, side: int, weight: float) -> Attempts:
     operator, data = physics(scan.geometry, side), scan.sinogram[None, None]
     flat = torch.ones(1, 1, side, side)
-    norm_squared = 1.02 * float(operator.compute_sqnorm(flat, max_iter=4, verbose=False))
-    iterate, prior = deepinv.optim.optim_iterators.FISTAIteration(), NonNegativeTv(n_it_max=_INNER_ITERATIONS)
+    with warnings.catch_warnings(action="ignore"):  # From a flat image, four power steps come within the 2% margin.
+        norm_squared = 1.02 * float(operator.compute_sqnorm(flat, max_iter=4, verbose=False))
+    iterate, prior = deepinv.optim.optim_iterators.FISTAIteration(), NonNegativeTv()
     settings = {"stepsize": 1 / norm_squared, "lambda": weight, "g_param": None, "a": 3}
     state: dict[str, Any] = {"est": (0 * flat, 0 * flat), "it": 0}
-    earlier = flat
+    earlier, deadline = flat, time.monotonic() + _MOST_SECONDS
     for count in range(1, _BUDGETS[-1] + 1):
         state = iterate(state, deepinv.optim.L2(), prior, settings, data, operator)
         image, has_settled = state["est"][0], False
         if count % 10 == 0:
             has_settled, earlier = bool((image - earlier).norm() < _SETTLED * image.norm()), image
-        if has_settled or count in _BUDGETS:
-            yield Attempt(count, image[0, 0].numpy())
-        if has_settled:
+        is_late = time.monotonic() > deadline
+        if has_settled or is_late or count in _BUDGETS:
+            yield Attempt(count, image[0, 0].numpy(), "settled" if has_settled else "out of time" if is_late else "")
+        if has_settled or is_late:
             return

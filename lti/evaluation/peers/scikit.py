@@ -7,8 +7,6 @@ from skimage.transform import iradon, iradon_sart
 from lti.core.scan import Scan
 from lti.evaluation.peers import Attempt, Attempts
 
-FILTERS = ("ramp", "shepp-logan", "cosine", "hann")
-
 
 def fbp(scan: Scan, side: int, filter_name: str) -> Attempts:
     image = iradon(_columns(scan), scan.geometry.angles_deg, side, filter_name, circle=False)

@@ -1,0 +1,63 @@
+"""Who runs in the benchmark against the field, and what is tuned for each."""
+
+import time
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lti.core.geometry import ParallelBeam
+from lti.core.grid import Grid
+from lti.core.scan import Scan
+from lti.evaluation.peers import Attempt, Attempts
+from lti.methods.plan import reconstruct
+from lti.methods.problem import Problem
+from lti.methods.tv import automatic_weight
+
+
+class Contender(NamedTuple):
+    name: str
+    function: str
+    """``module:name``, imported only in the process that runs it, so that each pays for its own memory."""
+    settings: tuple[Any, ...] = (None,)
+    """In order. Tuning walks downhill from the middle one."""
+    has_fan: bool = True
+
+    def attempts(self, scan: Scan, side: int, setting: Any) -> Attempts:
+        module, name = self.function.split(":")
+        return getattr(import_module(module), name)(scan, side, setting)
+
+
+_PEERS = "lti.evaluation.peers"
+AUTO = Contender("lti auto", f"{__name__}:auto")
+TV = Contender("lti tv", f"{__name__}:tv", tuple(1.6**step for step in range(-6, 7)))
+DEEPINVERSE = Contender("DeepInverse TV", f"{_PEERS}.deepinverse:tv")
+OTHERS = (
+    Contender("ASTRA FBP", f"{_PEERS}.astra:fbp", ("ram-lak", "shepp-logan", "cosine", "hann", "parzen"), False),
+    Contender("ASTRA SIRT", f"{_PEERS}.astra:sirt", (1.0, 1.5, 1.9, 1.99)),
+    Contender("scikit-image FBP", f"{_PEERS}.scikit:fbp", ("ramp", "shepp-logan", "cosine", "hann"), False),
+    Contender("scikit-image SART", f"{_PEERS}.scikit:sart", (0.04, 0.08, 0.15, 0.3, 0.6, 1.0), False),
+    Contender("svmbir", f"{_PEERS}.svmbir:mbir", tuple(range(-5, 5))),
+)
+
+
+def auto(scan: Scan, side: int, model: str | None) -> Attempts:
+    yield Attempt(None, reconstruct(scan, "auto", Grid((side, side)), model=model).image.numpy())
+
+
+def tv(scan: Scan, side: int, factor: float) -> Attempts:
+    weight = factor * automatic_tv_weight(scan, side)
+    yield Attempt(None, reconstruct(scan, "tv", Grid((side, side)), weight=weight).image.numpy())
+
+
+def automatic_tv_weight(scan: Scan, side: int) -> float:
+    problem = Problem.of(Scan(scan.sinogram[None], scan.geometry), Grid((side, side)))
+    return problem.physical_weight(automatic_weight(problem))
+
+
+def timed(contender: Contender, scan: Scan, side: int, setting: Any) -> list[tuple[Attempt, float]]:
+    """Each attempt with the seconds since the start. A small scan goes first, to load libraries and kernels."""
+    shadow = np.sqrt((1 - np.linspace(-2, 2, 46) ** 2).clip(0), dtype=np.float32)
+    next(contender.attempts(Scan(np.tile(shadow, (12, 1)), ParallelBeam(np.arange(12) * 10.0, 46)), 32, setting))
+    began = time.perf_counter()
+    return [(attempt, time.perf_counter() - began) for attempt in contender.attempts(scan, side, setting)]

@@ -1,0 +1,82 @@
+"""lti beside other libraries: error against time, and peak memory. The teaching disc's error is 1 − MCC."""
+
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch.nn.functional import avg_pool2d
+
+from lti.core.geometry import FanBeam
+from lti.core.reconstruction import segmented
+from lti.core.scan import Scan
+from lti.evaluation.benchmarks._contenders import AUTO, DEEPINVERSE, OTHERS, TV, Contender, automatic_tv_weight, timed
+from lti.evaluation.benchmarks._timing import in_own_process
+from lti.evaluation.datasets import Case, Setting, simulated_cases, teaching_scan
+from lti.evaluation.metrics import matthews, relative_error
+from lti.evaluation.tuning import downhill
+from lti.io.clinical import Split
+from lti.preprocess.binning import bin_detector
+
+_SIDES = (256, 512)
+_MODELS = {"ellipses": None, "ct": "ct", "teaching": "discs"}
+_NOISES = {"ellipses": 0.01, "ct": 0.005}
+_DISCS = {"validation": "tb", "test": "ta"}
+
+
+def run() -> Iterator[dict[str, Any]]:
+    for dataset in _MODELS:
+        yield from rows(dataset)
+
+
+def rows(dataset: str) -> Iterator[dict[str, Any]]:
+    """Settings are tuned on a validation object at the smaller size."""
+    validation = _case(dataset, _SIDES[0], "validation")
+    has_fan = isinstance(validation.scan.geometry, FanBeam)
+    tuned = {each: _tuned(each, validation) for each in (TV, *OTHERS) if each.has_fan or not has_fan}
+    for side in _SIDES:
+        case = _case(dataset, side, "test")
+        entries = [(AUTO, model) for model in dict.fromkeys((None, _MODELS[dataset]))] + list(tuned.items())
+        # It minimises what tv does, so it takes the weight that was tuned there.
+        entries.append((DEEPINVERSE, tuned[TV] * automatic_tv_weight(case.scan, side)))
+        for contender, setting in entries:
+            print(f"{dataset}, {side}²: {contender.name}", file=sys.stderr)
+            attempts, megabytes = in_own_process(timed, contender, case.scan, side, setting)
+            for (budget, image, remark), seconds in attempts:
+                yield {
+                    "data": dataset,
+                    "size": side,
+                    "method": contender.name,
+                    "setting": "" if setting is None else setting,
+                    "iterations": f"{budget or ''} {remark}".strip(),
+                    "seconds": seconds,
+                    "error": _error(image, case),
+                    "peak MB": round(megabytes),
+                }
+
+
+def _tuned(contender: Contender, case: Case) -> Any:
+    def error(index: int) -> float:
+        attempts = contender.attempts(case.scan, len(case.truth), contender.settings[index])
+        return min(_error(attempt.image, case) for attempt in attempts)
+
+    count = len(contender.settings)
+    return contender.settings[downhill(error, range(count), count // 2)]
+
+
+def _error(image: np.ndarray, case: Case) -> float:
+    found = torch.from_numpy(np.ascontiguousarray(image)).float()
+    return relative_error(found, case.truth) if case.mask is None else 1 - matthews(segmented(found), case.mask)
+
+
+def _case(dataset: str, side: int, split: Split) -> Case:
+    """Simulations have 120 views over 120°, and the real disc 121 over 60°. A pixel is 1 long."""
+    if dataset != "teaching":
+        bins = 2 * round(0.709 * side)
+        return simulated_cases(Setting(dataset, side, 120, _NOISES[dataset], 120, bins), split, 1)[0]
+    full, mask = teaching_scan(_DISCS[split])
+    factor = len(mask) // side
+    scan, truth = bin_detector(full.within(0, 60), factor), avg_pool2d(mask.float()[None], factor)[0]
+    geometry = scan.geometry.in_units_of(factor * full.default_grid().pixel_size)
+    return Case(Scan(scan.sinogram, geometry), truth, truth > 0.5, has_values=False)
