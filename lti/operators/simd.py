@@ -4,11 +4,14 @@ LLVM does not reliably keep a small array of sums in registers, so the kernels n
 count is the length of a tuple argument, which makes it part of a kernel's signature and of its cache key.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
+
+Lanes = tuple[int, ...]
 
 _FAST = ("contract", "nsz")
 
@@ -24,6 +27,16 @@ class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.count))
+
+
+def lane_numbers(numbers: Iterable[int]) -> Any:
+    listed = list(numbers)
+    return ir.VectorType(ir.IntType(32), len(listed))(listed)
+
+
+def filled(builder: Any, value: Any, count: int) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, count)(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, lane_numbers([0] * count))
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, vector: Vector) -> Any:
@@ -71,14 +84,30 @@ def subtract(_typing: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
+def multiply(_typing: Any, left: Any, right: Any) -> Any:
+    return left(left, right), lambda _context, builder, _signature, pair: builder.fmul(*pair, flags=_FAST)
+
+
+@intrinsic
 def scale(_typing: Any, vector: Any, factor: Any) -> Any:
     """Every lane times a number, which is first cast to the lanes' type."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         values, number = arguments[0], context.cast(builder, arguments[1], factor, vector.dtype)
-        lane = ir.IntType(32)
-        first = builder.insert_element(values.type(None), number, lane(0))
-        spread = builder.shuffle_vector(first, first, ir.VectorType(lane, vector.count)(None))
-        return builder.fmul(values, spread, flags=_FAST)
+        return builder.fmul(values, filled(builder, number, vector.count), flags=_FAST)
 
     return vector(vector, factor), generate
+
+
+@intrinsic
+def total(_typing: Any, vector: Any) -> Any:
+    """The sum of the lanes, whose count is a power of two."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        values = arguments[0]
+        while half := values.type.count // 2:
+            halves = (builder.shuffle_vector(values, values, lane_numbers(range(k, k + half))) for k in (0, half))
+            values = builder.fadd(*halves, flags=_FAST)
+        return builder.extract_element(values, ir.IntType(32)(0))
+
+    return vector.dtype(vector), generate

@@ -40,13 +40,14 @@ def test_the_conventions():
     st.integers(1, 30),
     st.floats(0.3, 2),
     st.booleans(),
+    st.sampled_from([1, 3, 9, 17]),
 )
-def test_the_back_ends_agree(angles, shape, bins, spacing, is_fan):
+def test_the_back_ends_agree(angles, shape, bins, spacing, is_fan, slices):
     distances = {"source_origin": 45, "source_detector": 60} if is_fan else {}
     geometry = (lti.FanBeam if is_fan else lti.ParallelBeam)(angles, bins, spacing, 0.1 * spacing, **distances)
     grid = lti.Grid(shape, 1.2)
     compiled, plain = lti.Radon(geometry, grid), lti.Radon(geometry, grid, backend="torch")
-    x, y = torch.rand(3, *shape).double(), torch.rand(3, *geometry.shape).double()
+    x, y = torch.rand(slices, *shape).double(), torch.rand(slices, *geometry.shape).double()
     torch.testing.assert_close(compiled(x), plain(x))
     torch.testing.assert_close(compiled.adjoint(y), plain.adjoint(y))
     torch.testing.assert_close(smear(y, geometry, grid), smear(y, geometry, grid, compiled=False))

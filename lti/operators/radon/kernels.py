@@ -1,15 +1,11 @@
-"""The compiled loops. Arrays are ``[pixel or bin, lane]``, with one lane a slice."""
+"""The compiled loops. Arrays are ``[pixel or bin, lane]`` made flat, with one lane a slice."""
 
 import numpy as np
 from numba import njit, prange
 
-from lti.operators.radon.rays import FRACTION_BITS, Rays
-from lti.operators.simd import add, load, scale, store, subtract, zeros
-
-Lanes = tuple[int, ...]
-
-_FRACTION_MASK = (1 << FRACTION_BITS) - 1
-_FRACTION_UNIT = 2.0**-FRACTION_BITS
+from lti.operators.radon.rays import FRACTION_BITS, FRACTION_MASK, FRACTION_UNIT, Rays
+from lti.operators.radon.single_kernels import integrate, smear
+from lti.operators.simd import Lanes, add, load, scale, store, subtract, zeros
 
 
 @njit(cache=True, nogil=True)
@@ -25,14 +21,17 @@ def project(
                 continue
             step = rays.step[ray]
             position = rays.start[ray] + first * step
+            if len(lanes) == 1:
+                sinogram[rays.bin[ray]] += rays.length[ray] * integrate(image, position, step, stop - first)
+                continue
             lefts = slopes = zeros(image, lanes)
             for _ in range(stop - first):
                 pixel = position >> FRACTION_BITS
                 left = load(image, pixel, lanes)
                 rise = subtract(load(image, pixel + 1, lanes), left)
-                lefts, slopes = add(lefts, left), add(slopes, scale(rise, position & _FRACTION_MASK))
+                lefts, slopes = add(lefts, left), add(slopes, scale(rise, position & FRACTION_MASK))
                 position += step
-            integral = scale(add(lefts, scale(slopes, _FRACTION_UNIT)), rays.length[ray])
+            integral = scale(add(lefts, scale(slopes, FRACTION_UNIT)), rays.length[ray])
             store(sinogram, rays.bin[ray], add(load(sinogram, rays.bin[ray], lanes), integral))
 
 
@@ -48,11 +47,14 @@ def backproject(
                 continue
             step = rays.step[ray]
             position = rays.start[ray] + first * step
+            if len(lanes) == 1:
+                smear(image, position, step, stop - first, rays.length[ray] * sinogram[rays.bin[ray]])
+                continue
             value = scale(load(sinogram, rays.bin[ray], lanes), rays.length[ray])
-            unit = scale(value, _FRACTION_UNIT)
+            unit = scale(value, FRACTION_UNIT)
             for _ in range(stop - first):
                 pixel = position >> FRACTION_BITS
-                right = scale(unit, position & _FRACTION_MASK)
+                right = scale(unit, position & FRACTION_MASK)
                 store(image, pixel, add(load(image, pixel, lanes), subtract(value, right)))
                 store(image, pixel + 1, add(load(image, pixel + 1, lanes), right))
                 position += step

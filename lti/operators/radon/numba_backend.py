@@ -1,41 +1,45 @@
 """The CPU back end: packs slices into vector lanes and calls the compiled loops."""
 
+import math
 from collections.abc import Iterator
 
 import numba
 import torch
 from torch import Tensor
 
-from lti.operators.radon import kernels
+from lti.operators.radon import kernels, packing
 from lti.operators.radon.rays import BORDER, Rays
 
-_LANES = 8
-_BAND_ROWS = 32
+_LANES = (1, 8, 16) if torch.backends.cpu.get_cpu_capability() == "AVX512" else (1, 8)
+_BAND_ROWS = {1: 128, 8: 32, 16: 32}
+"""For each count of lanes, the rows that fit the cache."""
 
 
 def project(images: Tensor, tables: tuple[Rays, Rays], bins: int) -> Tensor:
-    sinograms = images.new_empty(len(images), bins)
+    sinograms, (steep, flat) = images.new_empty(len(images), bins), tables
     for group, count, lanes in _groups(len(images)):
-        packed = images.new_zeros(bins, lanes)
-        for rays, oriented in zip(tables, (images[group], images[group].mT), strict=True):
-            if len(rays.bin):
-                plane = _empty_plane(oriented, lanes)
-                plane[:, BORDER:-BORDER, :count] = oriented.detach().permute(1, 2, 0)
-                _run(plane, packed, rays, transpose=False)
+        packed, upright = images.new_zeros(bins, lanes), _empty_plane(images, lanes)
+        packing.pack(images[group].detach().contiguous().numpy(), upright.numpy())
+        _run(upright, packed, steep, transpose=False)
+        if len(flat.bin):
+            turned = _empty_plane(images.mT, lanes)
+            packing.add_transposed(upright.numpy(), turned.numpy(), (0,) * lanes)
+            _run(turned, packed, flat, transpose=False)
         sinograms[group] = packed[:, :count].T
     return sinograms
 
 
 def backproject(sinograms: Tensor, tables: tuple[Rays, Rays], shape: tuple[int, int]) -> Tensor:
-    images = sinograms.new_zeros(len(sinograms), *shape)
+    images, (steep, flat) = sinograms.new_empty(len(sinograms), *shape), tables
     for group, count, lanes in _groups(len(images)):
-        packed = sinograms.new_zeros(sinograms.shape[1], lanes)
+        packed, upright = sinograms.new_zeros(sinograms.shape[1], lanes), _empty_plane(images, lanes)
         packed[:, :count] = sinograms[group].detach().T
-        for rays, oriented in zip(tables, (images[group], images[group].mT), strict=True):
-            if len(rays.bin):
-                plane = _empty_plane(oriented, lanes)
-                _run(plane, packed, rays, transpose=True)
-                oriented.add_(plane[:, BORDER:-BORDER, :count].permute(2, 0, 1))
+        _run(upright, packed, steep, transpose=True)
+        if len(flat.bin):
+            turned = _empty_plane(images.mT, lanes)
+            _run(turned, packed, flat, transpose=True)
+            packing.add_transposed(turned.numpy(), upright.numpy(), (0,) * lanes)
+        packing.unpack(upright.numpy(), images[group].numpy())
     return images
 
 
@@ -52,9 +56,9 @@ def thread_count() -> int:
 
 
 def _groups(slices: int) -> Iterator[tuple[slice, int, int]]:
-    for first in range(0, slices, _LANES):
-        count = min(_LANES, slices - first)
-        yield slice(first, first + count), count, 1 if count == 1 else _LANES
+    for first in range(0, slices, _LANES[-1]):
+        count = min(_LANES[-1], slices - first)
+        yield slice(first, first + count), count, next(lanes for lanes in _LANES if lanes >= count)
 
 
 def _empty_plane(images: Tensor, lanes: int) -> Tensor:
@@ -63,9 +67,10 @@ def _empty_plane(images: Tensor, lanes: int) -> Tensor:
 
 def _run(plane: Tensor, sinogram: Tensor, rays: Rays, transpose: bool) -> None:
     rows, _, lanes = plane.shape
-    arrays = plane.view(-1, lanes).numpy(), sinogram.numpy()
+    arrays = plane.view(-1).numpy(), sinogram.view(-1).numpy()
     threads = thread_count()
-    band = min(_BAND_ROWS, -(-rows // threads))
+    bands = threads * math.ceil(rows / threads / _BAND_ROWS[lanes])
+    band = math.ceil(rows / bands)
     if threads == 1:
         # No thread pool is touched, so this is safe in a forked data loader.
         (kernels.backproject if transpose else kernels.project)(*arrays, rays, rows, band, (0,) * lanes, 0, 1)

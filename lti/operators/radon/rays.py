@@ -13,6 +13,8 @@ from lti.core.geometry import Geometry
 from lti.core.grid import Grid
 
 FRACTION_BITS = 32
+FRACTION_MASK = (1 << FRACTION_BITS) - 1
+FRACTION_UNIT = 2.0**-FRACTION_BITS
 BORDER = 2
 """Zero columns on each side: one for rays that graze the image, one for rounding."""
 
