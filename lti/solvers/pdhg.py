@@ -11,6 +11,8 @@ from lti.operators.ramp import RowFilter
 from lti.solvers.base import Map, Solver
 from lti.solvers.penalties import Penalty
 
+_NEGLIGIBLE = 1e-12
+
 
 class Term(Protocol):
     """One summand h(Kx) of the objective."""
@@ -78,4 +80,5 @@ class Pdhg(Solver[PdhgState]):
         x = self.prox(x)
         ahead = torch.lerp(state.relaxed, x, 2.0)
         duals = tuple(dual.lerp(term.ascend(dual, term.operator(ahead)), self.relaxation) for term, dual in pairs)
-        return PdhgState(x, state.relaxed.lerp(x, self.relaxation), duals)
+        # In empty pixels `relaxed` decays into denormal numbers, which slow Intel's CPUs severalfold.
+        return PdhgState(x, state.relaxed.lerp(x, self.relaxation).hardshrink(_NEGLIGIBLE), duals)

@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
+import torch
 from skimage.transform import iradon
 
 import lti
+from lti.methods.problem import Problem
+from lti.methods.tv import automatic_weight, tv_solver
 from tests.objects import analytic, error, fan, parallel
 
 UNEVEN = np.concatenate([np.arange(0, 60, 0.4), np.arange(60, 180, 2.0), np.arange(400, 420, 1.1)])
@@ -49,3 +52,11 @@ def test_an_object_that_fills_its_grid_is_not_widened():
 def test_a_coarse_start_serves_a_large_image():
     truth, scan = analytic(parallel(np.linspace(-60, 60, 40), 200), 200, noise=0.003)
     assert error(lti.reconstruct(scan, "tv", iterations=15).image, truth) < 0.13
+
+
+def test_a_long_run_of_tv_leaves_no_denormal_numbers():
+    _, scan = analytic(parallel(np.arange(-60, 61, 6), 32), 32, noise=0.01)
+    problem = Problem.of(scan, scan.grid)
+    solver = tv_solver(problem, automatic_weight(problem))
+    relaxed = solver.run(solver.start(problem.zeros() + 1), 600).relaxed
+    assert relaxed[relaxed != 0].abs().min() > torch.finfo(torch.float32).tiny

@@ -11,6 +11,8 @@ from lti.operators.radon import kernels, packing
 from lti.operators.radon.rays import BORDER, Rays
 
 _LANES = (1, 8, 16) if torch.backends.cpu.get_cpu_capability() == "AVX512" else (1, 8)
+_LEAST_BATCH = 3
+"""Fewer slices are quicker one by one."""
 _BAND_ROWS = {1: 128, 8: 32, 16: 32}
 """For each count of lanes, the rows that fit the cache."""
 
@@ -56,9 +58,11 @@ def thread_count() -> int:
 
 
 def _groups(slices: int) -> Iterator[tuple[slice, int, int]]:
-    for first in range(0, slices, _LANES[-1]):
-        count = min(_LANES[-1], slices - first)
+    first = 0
+    while first < slices:
+        count = 1 if slices - first < _LEAST_BATCH else min(_LANES[-1], slices - first)
         yield slice(first, first + count), count, next(lanes for lanes in _LANES if lanes >= count)
+        first += count
 
 
 def _empty_plane(images: Tensor, lanes: int) -> Tensor:
