@@ -15,7 +15,7 @@ from lti.methods.models import ALL_MIRRORS, Mirrors, model_for
 from lti.methods.options import ModelOptions, option
 from lti.methods.own_hardening import bent, best_bend
 from lti.methods.problem import Problem
-from lti.methods.refine import refine
+from lti.methods.refine import refine, sharpen
 from lti.methods.result import finished
 from lti.methods.scales import Rescaled, canonical
 from lti.methods.stages import Stage, first_stage, next_stage
@@ -25,6 +25,8 @@ from lti.preprocess.hardening import correct_hardening
 
 DEFAULT_MODEL = "general"
 _ERROR_IN_AIR = 0.3
+_BEFORE_SHARPENING = 1.4
+"""On the automatic weight: sharpening brings back detail, and does best from a clean image."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class CascadeOptions(ModelOptions):
     weight: float | None = option(None, "of the refinement's total variation, as in tv")
     iterations: int | None = option(None, "passes through the network; left out, as many as in training")
     hardening: bool = option(True, "apply the model's beam-hardening correction, if it has one")
+    sharpen: bool = option(True, "end with four passes on the scan's own pixels, if the network ran on larger ones")
 
 
 def cascade(scan: Scan, grid: Grid, options: CascadeOptions) -> Reconstruction:
@@ -43,13 +46,18 @@ def cascade(scan: Scan, grid: Grid, options: CascadeOptions) -> Reconstruction:
     if is_corrected and model.config.single_material:
         chosen["bend"] = best_bend(network_view(problem, model).problem, model) + model.config.extra_bend
         problem = replace(problem, data=bent(problem.data, chosen["bend"]))
-    weight = problem.chosen_weight(options.weight, automatic_weight(problem))
+    view = network_view(problem, model)
+    sharpens = options.sharpen and view.factor > 1 and not model.config.single_material
+    weight = problem.chosen_weight(options.weight, automatic_weight(problem) * (_BEFORE_SHARPENING if sharpens else 1))
     chosen["weight"] = problem.physical_weight(weight)
 
-    view = network_view(problem, model)
     stage, history = complete(view.problem, model, options.iterations)
     x = refine(problem, problem.feasible(view.to_parent(stage.image)), view.factor, weight)
-    result = finished("cascade", problem, x, options, history, chosen, uncertainty=expected_error(view, stage, x))
+    error = view.to_parent(stage.log_error).exp()
+    if sharpens:
+        fine = sharpen(problem, model, x)
+        x, error = fine.image, error.hypot(fine.log_error.exp())
+    result = finished("cascade", problem, x, options, history, chosen, uncertainty=expected_error(error, x))
     if is_corrected:
         return result.noting("corrected beam hardening with the model's curve: --set hardening=false keeps the data")
     if options.hardening and model.config.hardening:
@@ -57,9 +65,8 @@ def cascade(scan: Scan, grid: Grid, options: CascadeOptions) -> Reconstruction:
     return result
 
 
-def expected_error(view: Rescaled, stage: Stage, x: Tensor) -> Tensor:
+def expected_error(error: Tensor, x: Tensor) -> Tensor:
     """The network's estimate, made smaller where x is empty: it is made before f ≥ 0 clears the air."""
-    error = view.to_parent(stage.log_error).exp()
     return error * (x + _ERROR_IN_AIR * error) / (x + error).clamp_min(1e-30)
 
 

@@ -1,11 +1,19 @@
 """Brings a network's image to the scan's own grid, and adds the detail that is finer than the network's pixels."""
 
+from dataclasses import replace
+
+import torch
 from torch import Tensor
 
+from lti.core.grid import Grid
+from lti.core.progress import listening, steps
+from lti.methods.models import ALL_MIRRORS
 from lti.methods.problem import Problem
+from lti.methods.stages import Stage, next_stage
 from lti.methods.tv import minimise_tv, tv_solver
-from lti.networks.cascade import brightness
+from lti.networks.cascade import CascadeModel, brightness
 from lti.operators.blur import Blur
+from lti.operators.radon import Radon
 from lti.solvers.pdhg import SquaredError
 
 _SPARE = 0.1
@@ -14,6 +22,7 @@ _DOUBT = 0.03
 """The network's error in one of its pixels, as a share of the image's brightness."""
 _ITERATIONS = 35
 _TV_ALONE_DEG, _NETWORK_ALONE_DEG = 12, 52
+_SHARPENING_DATA_STEPS = 4
 
 
 def refine(problem: Problem, prior: Tensor, factor: float, weight: Tensor) -> Tensor:
@@ -29,3 +38,20 @@ def refine(problem: Problem, prior: Tensor, factor: float, weight: Tensor) -> Te
     if factor > 1 and share < 1:
         x = minimise_tv(problem, weight)[0].lerp(x, max(share, 0.0))
     return x
+
+
+@torch.no_grad()
+def sharpen(problem: Problem, model: CascadeModel, x: Tensor) -> Stage:
+    """Four late stages on the scan's own pixels, where the network mends edges and noise but sees no whole shape."""
+    # A quarter turn loses nothing, and brings the wedge within 45° of where the network knows it.
+    turns = round(problem.geometry.wedge.centre_deg / 90) % 2
+    if turns:
+        geometry = problem.geometry.replace(angles_deg=problem.geometry.angles_deg - 90)
+        problem = replace(problem, radon=Radon(geometry, Grid((x.shape[-1], x.shape[-2]))))
+    x = x.rot90(-turns, (-2, -1))
+    stage = Stage(x, torch.zeros_like(x), x, model.config.stages * 5 // 8, None)
+    for index in steps("sharpen", len(ALL_MIRRORS)):
+        with listening(None):
+            stage = next_stage(problem, model, stage, [ALL_MIRRORS[index]], _SHARPENING_DATA_STEPS)
+    image, log_error = (part.rot90(turns, (-2, -1)) for part in (problem.feasible(stage.image), stage.log_error))
+    return stage._replace(image=image, log_error=log_error)

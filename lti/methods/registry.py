@@ -54,7 +54,7 @@ METHODS: dict[str, Method] = {
     "mesh": Method(mesh, MeshOptions, 70),
     "lowrank": Method(lowrank, LowRankOptions, 25),
     "lti": Method(learn_the_invisible, LtiOptions, 130),
-    "cascade": Method(cascade, CascadeOptions, 40),
+    "cascade": Method(cascade, CascadeOptions, 80),
     "unet": Method(unet, UnetOptions, 15),
 }
 

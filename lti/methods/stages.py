@@ -35,7 +35,9 @@ def first_stage(problem: Problem, model: CascadeModel) -> Stage:
     return Stage(start, torch.zeros_like(start), start, 0, outline)
 
 
-def next_stage(problem: Problem, model: CascadeModel, stage: Stage, mirrors: Mirrors = NO_MIRROR) -> Stage:
+def next_stage(
+    problem: Problem, model: CascadeModel, stage: Stage, mirrors: Mirrors = NO_MIRROR, data_steps: int | None = None
+) -> Stage:
     """Data steps, then the network. Its answers are averaged over ``mirrors``."""
     peak = brightness(stage.start)
     previous = stage.image.detach()
@@ -44,7 +46,7 @@ def next_stage(problem: Problem, model: CascadeModel, stage: Stage, mirrors: Mir
         previous, ceiling = problem.feasible(previous), None
         if stage.outline is not None:
             previous, ceiling = previous * stage.outline.ceil(), 1.02 * material_level(previous) * stage.outline
-        change = problem.data_steps(previous, model.config.data_steps, ceiling) - previous
+        change = problem.data_steps(previous, data_steps or model.config.data_steps, ceiling) - previous
     conditions = scan_conditions(problem, peak)
     images = [previous / peak, change / peak, stage.start / peak]
     image, log_error = mirrored(lambda *images: model(*images, conditions, stage.done), images, mirrors)

@@ -25,5 +25,6 @@ def unet(scan: Scan, grid: Grid, options: UnetOptions) -> Reconstruction:
     view = network_view(problem, model)
     stage, _ = complete(view.problem, model)
     x = problem.feasible(view.to_parent(stage.image))
+    error = expected_error(view.to_parent(stage.log_error).exp(), x)
     chosen = {"model": name, "iterations": 1}
-    return finished("unet", problem, x, options, (), chosen, uncertainty=expected_error(view, stage, x))
+    return finished("unet", problem, x, options, (), chosen, uncertainty=error)

@@ -82,3 +82,10 @@ def test_auto_takes_tv_when_the_model_is_bad_or_not_needed(ellipses):
 def test_a_real_disc_at_90_degrees(data, method, model, least):
     scan, mask = teaching_scan("ta")
     assert matthews(lti.reconstruct(scan.within(25, 115), method, model=model).segmentation(), mask) > least
+
+
+@pytest.mark.parametrize("centre", [0, 80])
+def test_stages_on_the_scans_own_pixels_lower_the_error(centre):
+    ((scan, truth, *_),) = simulated_cases(Setting("shapes", 200, 120, views=60, centre=centre), "test", 1)
+    sharp, plain = (lti.reconstruct(scan, "cascade", sharpen=flag).image for flag in (True, False))
+    assert error(sharp, truth) < error(plain, truth)
