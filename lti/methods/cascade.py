@@ -55,7 +55,7 @@ def cascade(scan: Scan, grid: Grid, options: CascadeOptions) -> Reconstruction:
     x = refine(problem, problem.feasible(view.to_parent(stage.image)), view.factor, weight)
     error = view.to_parent(stage.log_error).exp()
     if sharpens:
-        fine = sharpen(problem, model, x)
+        fine = sharpen(problem, model, x, view.factor)
         x, error = fine.image, error.hypot(fine.log_error.exp())
     result = finished("cascade", problem, x, options, history, chosen, uncertainty=expected_error(error, x))
     if is_corrected:

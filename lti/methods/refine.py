@@ -23,6 +23,7 @@ _DOUBT = 0.03
 _ITERATIONS = 35
 _TV_ALONE_DEG, _NETWORK_ALONE_DEG = 12, 52
 _SHARPENING_DATA_STEPS = 4
+_DETAIL_BLUR = 0.75
 
 
 def refine(problem: Problem, prior: Tensor, factor: float, weight: Tensor) -> Tensor:
@@ -41,8 +42,8 @@ def refine(problem: Problem, prior: Tensor, factor: float, weight: Tensor) -> Te
 
 
 @torch.no_grad()
-def sharpen(problem: Problem, model: CascadeModel, x: Tensor) -> Stage:
-    """Four late stages on the scan's own pixels, where the network mends edges and noise but sees no whole shape."""
+def sharpen(problem: Problem, model: CascadeModel, x: Tensor, factor: float) -> Stage:
+    """Four late stages on the scan's own pixels. The network sees no whole shape there, so only its detail is kept."""
     # A quarter turn loses nothing, and brings the wedge within 45° of where the network knows it.
     turns = round(problem.geometry.wedge.centre_deg / 90) % 2
     if turns:
@@ -53,5 +54,7 @@ def sharpen(problem: Problem, model: CascadeModel, x: Tensor) -> Stage:
     for index in steps("sharpen", len(ALL_MIRRORS)):
         with listening(None):
             stage = next_stage(problem, model, stage, [ALL_MIRRORS[index]], _SHARPENING_DATA_STEPS)
-    image, log_error = (part.rot90(turns, (-2, -1)) for part in (problem.feasible(stage.image), stage.log_error))
+    image = problem.feasible(stage.image)
+    image = problem.feasible(image - Blur(problem.grid.shape, _DETAIL_BLUR * factor)(image - x))
+    image, log_error = (part.rot90(turns, (-2, -1)) for part in (image, stage.log_error))
     return stage._replace(image=image, log_error=log_error)
