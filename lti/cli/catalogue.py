@@ -1,6 +1,6 @@
 """``lti methods`` and ``lti models``."""
 
-from dataclasses import fields
+from dataclasses import Field, fields
 
 from lti.cli.console import shown
 
@@ -13,8 +13,11 @@ def methods() -> None:
     for name, method in METHODS.items():
         print(f"\n{name:<18}{method.summary}")
         for item in fields(method.options):
-            default = "auto" if item.default is None else shown(item.default).lower()
-            print(f"    {f'{item.name}={default}':<24}{item.metadata['help']}")
+            print(f"    {f'{item.name}={default_of(item)}':<24}{item.metadata['help']}")
+
+
+def default_of(option: Field) -> str:
+    return "auto" if option.default is None else shown(option.default).lower()
 
 
 def models() -> None:

@@ -1,0 +1,58 @@
+"""The manual's reference page, made from the commands, the methods' options and the public names."""
+
+import inspect
+from collections.abc import Iterator
+from dataclasses import fields
+from typing import Any
+
+from typer.main import get_command
+
+import lti
+from lti.cli.catalogue import default_of
+from lti.cli.main import app
+from lti.methods.registry import AUTO_SUMMARY, METHODS
+
+
+def reference_page() -> str:
+    head = ["# Reference", "", "`scripts/reference` writes this page from the code."]
+    return "\n".join([*head, *_commands(), *_methods(), *_names()])
+
+
+def _commands() -> Iterator[str]:
+    group: Any = get_command(app)
+    yield from ("", "## Commands")
+    described: set[tuple[str, str]] = set()
+    for name, command in group.commands.items():
+        flags = [(" ".join(each.opts + each.secondary_opts), each.help or "") for each in command.params]
+        repeated = ", ".join(f"`{flag}`" for flag, help in flags if (flag, help) in described)
+        yield from ("", f"### lti {name}", "", command.help + (f" As above: {repeated}." if repeated else ""))
+        yield from _table("Argument", [flag for flag in flags if flag not in described])
+        described.update(flags)
+
+
+def _methods() -> Iterator[str]:
+    yield from ("", "## Methods", "", f"`auto` takes {AUTO_SUMMARY}")
+    for name, method in METHODS.items():
+        yield from ("", f"### {name}", "", _escaped(method.summary))
+        options = [(f"{item.name}={default_of(item)}", item.metadata["help"]) for item in fields(method.options)]
+        yield from _table("Option", options)
+
+
+def _names() -> Iterator[str]:
+    yield from ("", "## Python", "", "All are in `lti`. `help(lti.NAME)` says more.")
+    members = {name: getattr(lti, name) for name in lti.__all__}
+    yield from _table("Name", [(name, (inspect.getdoc(each) or "").splitlines()[0]) for name, each in members.items()])
+
+
+def _table(title: str, rows: list[tuple[str, str]]) -> Iterator[str]:
+    if rows:
+        yield from ("", f"| {title} | Meaning |", "|---|---|")
+        yield from (f"| `{name}` | {_escaped(meaning)} |" for name, meaning in rows)
+
+
+def _escaped(text: str) -> str:
+    return text.replace("|", "\\|").replace("*", "\\*")
+
+
+if __name__ == "__main__":
+    print(reference_page())

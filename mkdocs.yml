@@ -1,0 +1,25 @@
+site_name: lti
+site_description: Limited-angle tomography
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false  # It would be fetched from the network.
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - index.md
+  - methods.md
+  - trust.md
+  - files.md
+  - microlocal.md
+  - volumes.md
+  - training.md
+  - ablations.md
+  - operators.md
+  - extending.md
+  - benchmarks.md
+  - conventions.md
+  - architecture.md
+  - reference.md
