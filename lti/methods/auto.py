@@ -24,8 +24,8 @@ _LEAST_VIEWS = 8
 _LEAST_SIDE = 32
 _WITHHELD_SHARE = 0.07
 """Of the views, at each end of the arc."""
-_TOLERATED_RATIO = 1.2
-"""A few noisy views tell the two apart only roughly, and the model is usually the better one."""
+_TOLERATED_RATIO = 1.5
+"""Models that beat TV reach 1.2 on real scans, whose flaws TV absorbs. Models for other objects give 2 or more."""
 _TOLERATED_RATIO_OF_A_DISC = 2.5
 """An image of one material cannot absorb a real scan's scatter as TV's does, though it is far closer to the object."""
 

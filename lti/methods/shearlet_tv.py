@@ -19,6 +19,8 @@ from lti.operators.frames.base import filter_bank
 from lti.solvers.penalties import sparsity, total_variation
 from lti.solvers.vmila import Vmila
 
+_FIRST_STEP_SHARE = 0.25
+"""Of shearlet's automatic weight, since the second step smooths too."""
 _FIRST_STEP_SCALES = 3
 _FIRST_STEP_LOW_PASS = 0.3
 _FIRST_STEP_ITERATIONS, _SECOND_STEP_ITERATIONS = 60, 100
@@ -42,7 +44,7 @@ class ShearletTvOptions(Options):
 def shearlet_tv(scan: Scan, grid: Grid, options: ShearletTvOptions) -> Reconstruction:
     """ℓ1 of compact shearlets, then TV that keeps the visible coefficients."""
     problem = Problem.of(scan, grid)
-    weight = problem.chosen_weight(options.weight, shearlet.automatic_weight(problem))
+    weight = problem.chosen_weight(options.weight, _FIRST_STEP_SHARE * shearlet.automatic_weight(problem))
     # Most of what the wedge removes is coarse, and TV may only change what lies outside the low pass.
     levels = options.shear_levels or (1,) * min(5, max(1, round(math.log2(min(grid.shape))) - 3))
     extent = problem.grid.extent

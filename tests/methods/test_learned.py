@@ -6,6 +6,7 @@ from scipy.stats import spearmanr
 import lti
 from lti.evaluation.datasets import Setting, simulated_cases, teaching_scan
 from lti.evaluation.metrics import matthews
+from lti.methods.plan import make_plan
 from lti.methods.problem import Problem
 from lti.methods.scales import rescaled
 from lti.networks.store import build_model
@@ -89,3 +90,8 @@ def test_stages_on_the_scans_own_pixels_lower_the_error(centre):
     ((scan, truth, *_),) = simulated_cases(Setting("shapes", 200, 120, views=60, centre=centre), "test", 1)
     sharp, plain = (lti.reconstruct(scan, "cascade", sharpen=flag).image for flag in (True, False))
     assert error(sharp, truth) < error(plain, truth)
+
+
+def test_auto_keeps_the_model_on_a_real_scan_with_beam_hardening(data):
+    scan = lti.load(data / "htc2022" / "htc2022_ta_sparse_example.mat")
+    assert make_plan(scan, "auto", None, None, {}).method == "cascade"

@@ -18,7 +18,7 @@ from lti.report.overlay import overlay, save_steps_sheet
 from lti.report.sheet import save_sheet
 
 _FOLDER = Path("docs/images")
-_ACROSS = 5
+_ACROSS = 8
 
 
 def run() -> Iterator[dict[str, Any]]:
@@ -42,7 +42,7 @@ def run() -> Iterator[dict[str, Any]]:
             "walnut, error": relative_error(images[1], truths[1]),
         }
     rows = [row[first : first + _ACROSS] for row in panels for first in range(0, len(row), _ACROSS)]
-    save_sheet(rows, _FOLDER / "methods.png", 170, (0, 1))
+    save_sheet(rows, _FOLDER / "methods.png", 150, (0, 1))
 
     result = reconstruct(full.within(0, 60), "microlocal")
     assert result.boundary is not None
@@ -53,3 +53,13 @@ def run() -> Iterator[dict[str, Any]]:
     }
     (case,) = simulated_cases(Setting("separate-ellipses", arc=60), "test", 1)
     save_steps_sheet(microlocal_steps(case.scan), _FOLDER / "microlocal-steps.png")
+    _draw_front_page()
+
+
+def _draw_front_page() -> None:
+    scan, mask = teaching_scan("ta")
+    results = {method: reconstruct(scan.within(0, 60), method) for method in ("fbp", "tv", "auto")}
+    white = float(results["auto"].image.quantile(0.99))
+    row = [(f"{method}, from 60°", result.image.numpy() / white) for method, result in results.items()]
+    inferred = ("what auto inferred", 0.5 + results["auto"].inferred.numpy() / white)
+    save_sheet([[*row, inferred, ("the truth", mask.float().numpy())]], _FOLDER / "front.png", 200, (0, 1))
