@@ -78,12 +78,16 @@ def canonical(parent: Problem, resolution: int, round_field: bool = False) -> Re
     return rescaled(parent, factor if factor > _NATIVE_UP_TO else 1.0, turn, round_field)
 
 
+def starts_coarse(problem: Problem) -> bool:
+    return problem.grid.extent > _COARSEST
+
+
 def coarse_start(problem: Problem, solve: Callable[[Problem, float], Tensor], data_steps: int) -> Tensor:
     """Where an iteration should begin: for a large image, the solution at half the size, where the wedge fills sooner.
 
     ``solve`` is given that problem, and the factor that carries the weight of a penalty on edges over to it.
     """
-    if problem.grid.extent <= _COARSEST:
+    if not starts_coarse(problem):
         return problem.data_steps(problem.zeros(), data_steps)
     half = rescaled(problem, 2)
     return problem.feasible(half.to_parent(solve(half.problem, half.problem.ray_density / problem.ray_density / 2)))

@@ -10,11 +10,11 @@ from lti.core.scan import Scan
 from lti.methods.options import Options, option
 from lti.methods.problem import Problem
 from lti.methods.result import finished
-from lti.methods.scales import coarse_start, iteration_budget
+from lti.methods.scales import coarse_start, iteration_budget, starts_coarse
 from lti.solvers.pdhg import Pdhg, Penalised, SquaredError, Term
 from lti.solvers.penalties import total_variation
 
-_DATA_SHARE = 0.7
+_DATA_SHARE, _DATA_SHARE_FOR_DETAIL = 0.7, 0.55
 """The part of PDHG's step budget that goes to the data term."""
 
 
@@ -42,22 +42,25 @@ def minimise_tv(
     problem: Problem, weight: Tensor, iterations: int | None = None, tolerance: float = 2e-5
 ) -> tuple[Tensor, list[float]]:
     start = coarse_start(problem, lambda half, factor: minimise_tv(half, weight * factor, None, tolerance)[0], 6)
-    solver = tv_solver(problem, weight)
+    solver = tv_solver(problem, weight, for_detail=starts_coarse(problem))
     return solver.run(
         solver.start(start), iterations or iteration_budget(problem, 400), tolerance, "tv"
     ).x, solver.history
 
 
-def tv_solver(problem: Problem, weight: Tensor, spare: float = 0.0) -> Pdhg:
+def tv_solver(problem: Problem, weight: Tensor, spare: float = 0.0, for_detail: bool = False) -> Pdhg:
     """Minimises ½‖Ax − y‖² + Σ weight·|∇x| over feasible x. ``weight`` may differ from pixel to pixel.
 
-    ``spare`` is the share of the step budget left over for terms that the caller adds.
+    ``spare`` is the share of the step budget left over for terms that the caller adds. ``for_detail`` says that the
+    start is a coarser solution. The image then has less far to go than the duals, so they get the longer steps.
     """
-    tau = 0.04 / max(float(weight.mean()), 1e-3) ** 0.6
+    tau, data_share = 0.04 / max(float(weight.mean()), 1e-3) ** 0.6, _DATA_SHARE
+    if for_detail:
+        tau, data_share = tau * max(128 / problem.grid.extent, 0.2), _DATA_SHARE_FOR_DETAIL
     variation = total_variation(problem.grid.shape, weight)
     terms: list[Term] = [
-        SquaredError(problem.radon, problem.data, (_DATA_SHARE - spare) / tau, problem.metric),
-        Penalised(variation, (1 - _DATA_SHARE) / (variation.norm_squared * tau)),
+        SquaredError(problem.radon, problem.data, (data_share - spare) / tau, problem.metric),
+        Penalised(variation, (1 - data_share) / (variation.norm_squared * tau)),
     ]
     return Pdhg(terms, problem.feasible, tau)
 
