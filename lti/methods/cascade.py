@@ -25,8 +25,8 @@ from lti.preprocess.hardening import correct_hardening
 
 DEFAULT_MODEL = "general"
 _ERROR_IN_AIR = 0.3
-_BEFORE_SHARPENING = 1.4
-"""On the automatic weight: sharpening brings back detail, and does best from a clean image."""
+_BEFORE_SHARPENING, _FOR_ONE_MATERIAL = 1.4, 3.0
+"""Factors on the automatic weight. Sharpening does best from a clean image, and one material has no texture to lose."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,8 @@ def cascade(scan: Scan, grid: Grid, options: CascadeOptions) -> Reconstruction:
         problem = replace(problem, data=bent(problem.data, chosen["bend"]))
     view = network_view(problem, model)
     sharpens = options.sharpen and view.factor > 1 and not model.config.single_material
-    weight = problem.chosen_weight(options.weight, automatic_weight(problem) * (_BEFORE_SHARPENING if sharpens else 1))
+    strength = _FOR_ONE_MATERIAL if model.config.single_material else _BEFORE_SHARPENING if sharpens else 1
+    weight = problem.chosen_weight(options.weight, strength * automatic_weight(problem))
     chosen["weight"] = problem.physical_weight(weight)
 
     stage, history = complete(view.problem, model, options.iterations)
