@@ -9,6 +9,7 @@ import numpy as np
 from lti.core.geometry import ParallelBeam
 from lti.core.grid import Grid
 from lti.core.scan import Scan
+from lti.evaluation.benchmarks._timing import peak_megabytes
 from lti.evaluation.peers import Attempt, Attempts
 from lti.methods.plan import reconstruct
 from lti.methods.problem import Problem
@@ -55,9 +56,9 @@ def automatic_tv_weight(scan: Scan, side: int) -> float:
     return problem.physical_weight(automatic_weight(problem))
 
 
-def timed(contender: Contender, scan: Scan, side: int, setting: Any) -> list[tuple[Attempt, float]]:
-    """Each attempt with the seconds since the start. A small scan goes first, to load libraries and kernels."""
+def timed(contender: Contender, scan: Scan, side: int, setting: Any) -> tuple[list[tuple[Attempt, float]], float]:
+    """Each attempt with its seconds, and the megabytes that a small scan took first, loading libraries and kernels."""
     shadow = np.sqrt((1 - np.linspace(-2, 2, 46) ** 2).clip(0), dtype=np.float32)
     next(contender.attempts(Scan(np.tile(shadow, (12, 1)), ParallelBeam(np.arange(12) * 10.0, 46)), 32, setting))
-    began = time.perf_counter()
-    return [(attempt, time.perf_counter() - began) for attempt in contender.attempts(scan, side, setting)]
+    at_rest, began = peak_megabytes(), time.perf_counter()
+    return [(attempt, time.perf_counter() - began) for attempt in contender.attempts(scan, side, setting)], at_rest

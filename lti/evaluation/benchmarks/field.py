@@ -42,7 +42,7 @@ def rows(dataset: str) -> Iterator[dict[str, Any]]:
         entries.append((DEEPINVERSE, tuned[TV] * automatic_tv_weight(case.scan, side)))
         for contender, setting in entries:
             print(f"{dataset}, {side}²: {contender.name}", file=sys.stderr)
-            attempts, megabytes = in_own_process(timed, contender, case.scan, side, setting)
+            (attempts, at_rest), megabytes = in_own_process(timed, contender, case.scan, side, setting)
             for (budget, image, remark), seconds in attempts:
                 yield {
                     "data": dataset,
@@ -53,6 +53,7 @@ def rows(dataset: str) -> Iterator[dict[str, Any]]:
                     "seconds": seconds,
                     "error": _error(image, case),
                     "peak MB": round(megabytes),
+                    "over start-up": round(megabytes - at_rest),
                 }
 
 

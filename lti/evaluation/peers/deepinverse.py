@@ -32,7 +32,10 @@ class NonNegativeTv(deepinv.optim.TVPrior):
 
 
 def physics(geometry: Geometry, side: int) -> Any:
-    """Its own padding would move the axis by half a pixel, so the image is padded here."""
+    """Its own padding would move the axis by half a pixel, so the image is padded here.
+
+    In a fan beam it sees only the circle inside the image, which helps it with a disc.
+    """
     if isinstance(geometry, FanBeam):
         fan = {
             "pixel_spacing": 1 - 1 / side,
