@@ -25,7 +25,7 @@ from lti.preprocess.hardening import correct_hardening
 
 DEFAULT_MODEL = "general"
 _ERROR_IN_AIR = 0.3
-_BEFORE_SHARPENING, _FOR_ONE_MATERIAL = 1.4, 3.0
+_BEFORE_SHARPENING, _FOR_ONE_MATERIAL = 2.0, 3.0
 """Factors on the automatic weight. Sharpening does best from a clean image, and one material has no texture to lose."""
 
 
