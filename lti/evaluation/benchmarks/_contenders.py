@@ -32,6 +32,7 @@ class Contender(NamedTuple):
 _PEERS = "lti.evaluation.peers"
 AUTO = Contender("lti auto", f"{__name__}:auto")
 TV = Contender("lti tv", f"{__name__}:tv", tuple(1.6**step for step in range(-6, 7)))
+LONGER_TV = Contender("lti tv", f"{__name__}:longer_tv")
 DEEPINVERSE = Contender("DeepInverse TV", f"{_PEERS}.deepinverse:tv")
 OTHERS = (
     Contender("ASTRA FBP", f"{_PEERS}.astra:fbp", ("ram-lak", "shepp-logan", "cosine", "hann", "parzen"), False),
@@ -46,9 +47,13 @@ def auto(scan: Scan, side: int, model: str | None) -> Attempts:
     yield Attempt(None, reconstruct(scan, "auto", Grid((side, side)), model=model).image.numpy())
 
 
-def tv(scan: Scan, side: int, factor: float) -> Attempts:
-    weight = factor * automatic_tv_weight(scan, side)
-    yield Attempt(None, reconstruct(scan, "tv", Grid((side, side)), weight=weight).image.numpy())
+def tv(scan: Scan, side: int, factor: float, iterations: int | None = None) -> Attempts:
+    weight, grid = factor * automatic_tv_weight(scan, side), Grid((side, side))
+    yield Attempt(iterations, reconstruct(scan, "tv", grid, weight=weight, iterations=iterations).image.numpy())
+
+
+def longer_tv(scan: Scan, side: int, factor: float) -> Attempts:
+    return tv(scan, side, factor, 600)
 
 
 def automatic_tv_weight(scan: Scan, side: int) -> float:

@@ -11,7 +11,7 @@ from torch.nn.functional import avg_pool2d
 from lti.core.geometry import FanBeam
 from lti.core.reconstruction import segmented
 from lti.core.scan import Scan
-from lti.evaluation.benchmarks._contenders import AUTO, DEEPINVERSE, OTHERS, TV, Contender, automatic_tv_weight, timed
+from lti.evaluation.benchmarks._contenders import AUTO, DEEPINVERSE, LONGER_TV, OTHERS, TV, Contender, automatic_tv_weight, timed
 from lti.evaluation.benchmarks._timing import in_own_process
 from lti.evaluation.datasets import Case, Setting, simulated_cases, teaching_scan
 from lti.evaluation.metrics import matthews, relative_error
@@ -38,10 +38,12 @@ def rows(dataset: str) -> Iterator[dict[str, Any]]:
     for side in _SIDES:
         case = _case(dataset, side, "test")
         entries = [(AUTO, model) for model in dict.fromkeys((None, _MODELS[dataset]))] + list(tuned.items())
-        # It minimises what tv does, so it takes the weight that was tuned there.
-        entries.append((DEEPINVERSE, tuned[TV] * automatic_tv_weight(case.scan, side)))
+        # These minimise what tv does, so they take the weight that was tuned there.
+        entries += [(LONGER_TV, tuned[TV]), (DEEPINVERSE, tuned[TV] * automatic_tv_weight(case.scan, side))]
         for contender, setting in entries:
             print(f"{dataset}, {side}²: {contender.name}", file=sys.stderr)
+            if contender.name == "svmbir":  # Its first run at a size stores the system matrix, and is not timed.
+                next(contender.attempts(case.scan, side, setting))
             (attempts, at_rest), megabytes = in_own_process(timed, contender, case.scan, side, setting)
             for (budget, image, remark), seconds in attempts:
                 yield {

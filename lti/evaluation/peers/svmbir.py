@@ -11,7 +11,7 @@ from lti.core.scan import Scan
 from lti.evaluation.peers import Attempt, Attempts
 
 _MATRICES = Path(tempfile.gettempdir()) / "lti-svmbir"
-"""svmbir keeps each system matrix on disk. Tuning leaves them there, so timed runs do not pay for them."""
+"""svmbir keeps each system matrix on disk."""
 
 
 def mbir(scan: Scan, side: int, sharpness: float) -> Attempts:
