@@ -11,7 +11,16 @@ from torch.nn.functional import avg_pool2d
 from lti.core.geometry import FanBeam
 from lti.core.reconstruction import segmented
 from lti.core.scan import Scan
-from lti.evaluation.benchmarks._contenders import AUTO, DEEPINVERSE, LONGER_TV, OTHERS, TV, Contender, automatic_tv_weight, timed
+from lti.evaluation.benchmarks._contenders import (
+    AUTO,
+    DEEPINVERSE,
+    LONGER_TV,
+    OTHERS,
+    TV,
+    Contender,
+    automatic_tv_weight,
+    timed,
+)
 from lti.evaluation.benchmarks._timing import in_own_process
 from lti.evaluation.datasets import Case, Setting, simulated_cases, teaching_scan
 from lti.evaluation.metrics import matthews, relative_error
