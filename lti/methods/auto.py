@@ -28,6 +28,8 @@ _TOLERATED_RATIO = 1.5
 """Models that beat TV reach 1.2 on real scans, whose flaws TV absorbs. Models for other objects give 2 or more."""
 _TOLERATED_RATIO_OF_A_DISC = 2.5
 """An image of one material cannot absorb a real scan's scatter as TV's does, though it is far closer to the object."""
+_MOST_REFINEMENT_GAIN = 3
+"""The refinement fits the data whatever it is given, so it could hide a broken network."""
 
 
 class Choice(NamedTuple):
@@ -70,9 +72,10 @@ def withheld_error_ratio(problem: Problem, model: CascadeModel) -> float:
         return np.inf
     inner, outer = _with_views(problem, order[count:-count]), _with_views(problem, np.r_[order[:count], order[-count:]])
     weight = automatic_weight(inner)
-    learned = refine(inner, inner.feasible(complete(inner, model, mirrors=NO_MIRROR)[0].image), 1, weight)
-    classical = minimise_tv(inner, weight, 200)[0]
-    return float(outer.residual(learned).norm() / outer.residual(classical).norm().clamp_min(1e-30))
+    raw = inner.feasible(complete(inner, model, mirrors=NO_MIRROR)[0].image)
+    images = raw, refine(inner, raw, 1, weight), minimise_tv(inner, weight, 200)[0]
+    unrefined, learned, classical = (outer.residual(image).norm() for image in images)
+    return float(learned.maximum(unrefined / _MOST_REFINEMENT_GAIN) / classical.clamp_min(1e-30))
 
 
 def _with_views(problem: Problem, indices: np.ndarray) -> Problem:
