@@ -8,10 +8,10 @@ description: Slices and volumes of shapes, materials and anatomy, compact or fla
 init: general
 minutes: 120
 schedule:
-  learning_rate: 6e-4  # A batch is often one object, and higher rates drown the links in its noise.
+  learning_rate: 7e-4  # A batch is often one object, and higher rates drown the links in its noise.
   decay_share: 0.9
 trainer:
-  accumulate_grad_batches: 2
+  accumulate_grad_batches: 4
 model:
   network:
     volumetric: true
@@ -24,3 +24,4 @@ geometry:
   view_step: [0.7, 2.1]
   sparse_share: 0.1
   noise: [0.0015, 0.035]
+  reaches: [1.0, 1.0, 1.1, 1.43]

@@ -48,6 +48,8 @@ class Scanners:
     """How far the real wedge lies from upright. Pictures are turned back by this, as a scan's image will be."""
     common_share: float = 0.0
     """Arcs within 20° of ``usual_arc``, on top of the others. They leave the most for a model to learn."""
+    reaches: tuple[float, ...] = (1.1, 1.43)
+    """The widths, in image widths, of detectors that are not truncated."""
 
     def __post_init__(self) -> None:
         for name in ("arc", "view_step", "source_distance", "ray_spacing", "noise"):
@@ -71,7 +73,7 @@ class Scanners:
         spacing = rng.uniform(*self.ray_spacing)
         if self.ray_spacing[0] <= 1 <= self.ray_spacing[1] and rng.random() < 0.5:
             spacing = 1.0
-        reach = rng.uniform(0.6, 0.9) if rng.random() < self.truncated_share else rng.choice([1.1, 1.43])
+        reach = rng.uniform(0.6, 0.9) if rng.random() < self.truncated_share else rng.choice(self.reaches)
         count, offset = int(reach * size / spacing) + int(rng.integers(2)), rng.uniform(-1, 1) * (rng.random() < 0.4)
         if rng.random() >= self.fan_share:
             return ParallelBeam(angles, count, spacing, offset)

@@ -40,8 +40,9 @@ def regraded(rng: Generator, values: Tensor) -> Tensor:
 
 
 def textured(rng: Generator, values: Tensor, points: Tensor) -> Tensor:
-    """Real materials are never quite uniform."""
-    return values * (1 + rng.uniform(0, 0.12) * smooth_field(rng, points, log_uniform(rng, 2.5, 30))).clamp_min(0)
+    """Real materials are never quite uniform, and some vary from one voxel to the next."""
+    broad, fine = (smooth_field(rng, points, log_uniform(rng, *grains)) for grains in ((4, 30), (1.8, 4)))
+    return values * (1 + rng.uniform(0, 0.1) * broad + 0.1 * rng.random() ** 2 * fine).clamp_min(0)
 
 
 def outline_mask(rng: Generator, points: Tensor) -> Tensor:

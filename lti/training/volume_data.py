@@ -9,7 +9,7 @@ import torch
 from numpy.random import Generator
 from scipy import ndimage
 from torch import Tensor
-from torch.nn.functional import interpolate
+from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from lti.core.geometry import Geometry, ParallelBeam
 from lti.core.grid import Grid
@@ -34,7 +34,8 @@ class VolumeData(PhantomData):
     """A batch is unrelated slices of ``families``, or else one block of a solid (name: share).
 
     The solid ``volumes`` is the public real volumes. The shares say how often a batch is a block, teaches detail
-    stages, is a sheet wider than the detector (of the blocks), has a support, is signed, or has heavy noise.
+    stages, is a sheet wider than the detector (of the blocks), has a support, is signed, has heavy noise, or stands
+    in the wider grid that an oblique wedge is turned upright on.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class VolumeData(PhantomData):
         signed_share: float = 0.1,
         heavy_noise_share: float = 0.08,
         block_sizes: Sequence[int] = (64, 96, 96, 128),
+        turned_share: float = 0.08,
         **keywords: Any,
     ) -> None:
         super().__init__(families, scanners, **keywords)
@@ -56,6 +58,7 @@ class VolumeData(PhantomData):
         self.block_share = block_share if self.solid_shares else 0.0
         self.detail_share, self.sheet_share, self.support_share = detail_share, sheet_share, support_share
         self.signed_share, self.heavy_noise_share, self.block_sizes = signed_share, heavy_noise_share, block_sizes
+        self.turned_share = turned_share
         self._large_size = 2 * max(self.sizes)
         self._real: dict[Split, Solid] = {}
         if "volumes" in self.solid_shares:
@@ -81,9 +84,12 @@ class VolumeData(PhantomData):
         else:
             fine = self._slices(rng, split, size, signed)
 
+        if not is_sheet and rng.random() < self.turned_share:
+            fine, support = _in_turned_grid(rng, fine)
+
         grid = Grid((fine.shape[-2] // OVERSAMPLING, fine.shape[-1] // OVERSAMPLING))
         truth, clean = measure(fine, geometry, grid, 0.0, rng, int(rng.integers(1, 3)))
-        if not is_sheet and rng.random() < self.support_share:
+        if support is None and not is_sheet and rng.random() < self.support_share:
             support = _outline_of(rng, truth)
         sinogram = self._noisy(rng, clean.sinogram, linked, signed)
         scan = Scan(sinogram, geometry, constraints=Constraints(support, signed, linked)).to(device)
@@ -156,9 +162,21 @@ def _sheet(rng: Generator, points: Tensor) -> tuple[Tensor, Tensor | None]:
     x, y = points[0, ..., 0], points[0, ..., 1]
     half_height = float(y.max()) + 0.25
     rise = rng.uniform(-0.55, 0.55) * half_height * (rng.random() < 0.4)
-    depth, half = (y - rise * x / x.max()).abs(), (half_height - abs(rise)) * rng.uniform(0.7, 1.02)
-    support = depth[::OVERSAMPLING, ::OVERSAMPLING] < half + rng.uniform(0.7, 4)
+    depth, half = (y - rise * x / x.max()).abs(), half_height - abs(rise)
+    # A thickness that the user knows leaves no air at the faces.
+    half, margin = (half, 0) if rng.random() < 0.45 else (half * rng.uniform(0.7, 1), rng.uniform(0.7, 4))
+    support = avg_pool2d(depth[None], OVERSAMPLING)[0] < half + margin
     return (2 * (half - depth) + 0.5).clamp(0, 1), support if rise or rng.random() < 0.3 else None
+
+
+def _in_turned_grid(rng: Generator, fine: Tensor) -> tuple[Tensor, Tensor]:
+    """The objects and the support as ``rescaled`` leaves them: a turned square, with empty corners around it."""
+    side, turn = fine.shape[-1] // OVERSAMPLING, rng.uniform(0, math.pi / 2)
+    cos, sin = math.cos(turn), math.sin(turn)
+    fine = pad(fine, (OVERSAMPLING * math.ceil(side * (cos + sin - 1) / 2),) * 4)
+    x, y, _ = lattice((1, *fine.shape[-2:]), 1 / OVERSAMPLING)[0].unbind(-1)
+    inside = torch.maximum((x * cos + y * sin).abs(), (y * cos - x * sin).abs()) < side / 2
+    return fine * inside, avg_pool2d(inside[None].float(), OVERSAMPLING)[0] > 0
 
 
 def _outline_of(rng: Generator, truth: Tensor) -> Tensor:
