@@ -5,7 +5,7 @@ sizes: [64, 96, 112, 128, 128, 128]
 block_sizes: [64, 64, 96, 96, 128]
 batch_size: 8
 validation_batches: 8
-block_share: 0.55
+block_share: 0.5
 detail_share: 0.28
 sheet_share: 0.15
 support_share: 0.12

@@ -7,6 +7,8 @@ name: general
 description: Slices and volumes of shapes, materials and anatomy, compact or flat
 init: general
 minutes: 120
+data:
+  detail_share: 0  # experiment=detail trains those stages.
 schedule:
   learning_rate: 7e-4  # A batch is often one object, and higher rates drown the links in its noise.
   decay_share: 0.9
@@ -16,6 +18,8 @@ model:
   network:
     volumetric: true
     detail_stages: 4
+    detail_network: true
+    detail_data_steps: 4
   module:
     pool_size: 120
 geometry:

@@ -9,7 +9,13 @@ import typer
 import lti
 from lti.cli import catalogue, demo, experiments, info, reconstruct, simulate
 from lti.cli.console import say
-from lti.cli.process import Terminated, shorten_spinning, spell_out_what_cannot_be_encoded, termination_raised
+from lti.cli.process import (
+    Terminated,
+    lighten_memory_work,
+    shorten_spinning,
+    spell_out_what_cannot_be_encoded,
+    termination_raised,
+)
 from lti.core.errors import InputError
 
 BAD_INPUT, INTERRUPTED, TERMINATED = 2, 130, 143
@@ -32,6 +38,7 @@ def root(context: typer.Context, version: Annotated[bool, typer.Option("--versio
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     shorten_spinning()
+    lighten_memory_work()
     spell_out_what_cannot_be_encoded()
     try:
         with termination_raised():

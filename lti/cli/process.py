@@ -1,6 +1,7 @@
-"""How the command behaves as a process: its threads, its output's encoding, and signals."""
+"""How the command behaves as a process: its threads and memory, its output's encoding, and signals."""
 
 import codecs
+import gc
 import io
 import os
 import signal
@@ -26,6 +27,13 @@ def shorten_spinning() -> None:
     """Takes effect only before torch and NumPy are imported. The user's own settings stay."""
     for name, value in (_OPENBLAS_SPIN | ({} if "OMP_WAIT_POLICY" in os.environ else _OPENMP_SPIN)).items():
         os.environ.setdefault(name, value)
+
+
+def lighten_memory_work() -> None:
+    """Takes effect only before torch is imported."""
+    if "torch" not in sys.modules:
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # Huge pages: each new volume costs 512 times fewer faults.
+        gc.set_threshold(50_000)  # Imports make a million objects, none of them garbage.
 
 
 def spell_out_what_cannot_be_encoded() -> None:

@@ -40,6 +40,10 @@ def check_output(path: Path) -> None:
         raise InputError(f"cannot write {path}: it is a folder with other files in it, and would be replaced")
 
 
+def holds_the_image_alone(path: Path) -> bool:
+    return path.suffix.lower() not in (".h5", ".hdf5")
+
+
 def check_method(path: Path, method: str) -> None:
     if path.suffix.lower() == ".vtu" and method != "mesh":
         raise InputError("a .vtu file holds a mesh: use --method mesh, or another extension")

@@ -1,7 +1,7 @@
 """Filtered backprojection."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -19,10 +19,13 @@ from lti.operators.radon.pixel_driven import smear
 from lti.operators.radon3d.fdk import fdk
 from lti.operators.ramp import filter_rows, ramp_response
 from lti.problem.problem import Problem
-from lti.problem.result import finished
+from lti.problem.result import finished, is_image_alone
+from lti.problem.scales import with_views
 
 Window = Literal["ramp", "shepp-logan", "cosine", "hann"]
 
+_RESIDUAL_VIEWS = 20
+"""Where only the residual's size is wanted, so many tell it. Projecting all would cost as much as FBP does."""
 _TAPER_DEG = 20.0
 _LEAST_DISPLACEMENT = 0.05
 """Of half the detector's width."""
@@ -41,7 +44,11 @@ def fbp(scan: Scan, grid: Grid, options: FbpOptions) -> Reconstruction:
     weight = float(automatic_smoothing(problem).mean()) if options.weight is None else options.weight
     x = filtered_backprojection(problem, torch.full_like(problem.noise, weight), options.filter)
     chosen = {"weight": weight, "iterations": 1}
-    return finished("fbp", problem, x, options, (), chosen)
+    stride = len(problem.geometry.angles_deg) // _RESIDUAL_VIEWS
+    if not (is_image_alone() and stride > 1):
+        return finished("fbp", problem, x, options, (), chosen)
+    some = with_views(problem, np.arange(stride // 2, len(problem.geometry.angles_deg), stride))
+    return replace(finished("fbp", some, x, options, (), chosen), wedge=problem.geometry.wedge, data_residual=None)
 
 
 def automatic_smoothing(problem: Problem) -> Tensor:

@@ -36,6 +36,10 @@ class CascadeConfig:
     """Of a volumetric model: the passes at each level that is finer than ``resolution``."""
     interval_factors: tuple[float, ...] = ()
     """Multiples of the expected error that hold the truth as often as ``INTERVAL_LEVELS`` say in validation."""
+    detail_network: bool = False
+    """Detail stages have a U-Net of their own. The few channels at the finest scale cannot serve both tasks well."""
+    detail_data_steps: int | None = None
+    """In a detail stage, if not ``data_steps``."""
 
 
 class Prediction(NamedTuple):
@@ -51,7 +55,9 @@ class CascadeModel(nn.Module):
         super().__init__()
         self.config = config
         context = (CONTEXT_PLANES, CONTEXT_CONDITIONS) if config.volumetric else None
-        self.unet = UNet(4, 3, SCAN_CONDITIONS + 2, config.widths, config.depths, context)
+        shape = (4, 3, SCAN_CONDITIONS + 2, config.widths, config.depths, context)
+        self.unet = UNet(*shape)
+        self.detail = UNet(*shape) if config.volumetric and config.detail_network else None
 
     def forward(
         self,
@@ -66,7 +72,8 @@ class CascadeModel(nn.Module):
         strength = change.square().mean((-2, -1), keepdim=True).add(1e-8).sqrt()
         images = torch.stack([previous, previous + change, 0.4 * change / strength, 4 * (previous - start)], 1)
         progress = torch.full_like(strength[:, 0], 2 / (1 + stage) - 1)
-        correction, gate, log_error = self.unet(
+        unet = self.detail if self.detail and context and context.is_detail else self.unet
+        correction, gate, log_error = unet(
             images, torch.cat([conditions, (strength[:, 0] / 0.02).log() / 2, progress], 1), context
         ).unbind(1)
         return Prediction(previous + (0.3 + 0.3 * gate) * change + 0.1 * correction, log_error - 4)

@@ -17,8 +17,8 @@ from lti.networks.cascade import CascadeConfig, CascadeModel
 from lti.networks.invisible import LtiConfig, LtiModel
 from lti.networks.microlocal import MicrolocalConfig, MicrolocalModel
 
-FORMAT_VERSION = 2
-"""Version 2 adds volumetric cascades."""
+FORMAT_VERSION = 3
+"""Version 2 adds volumetric cascades, and version 3 their detail network and weights in half precision."""
 
 _KINDS: dict[str, tuple[Any, Any]] = {
     CascadeModel.kind: (CascadeModel, CascadeConfig),
@@ -36,9 +36,15 @@ def build_model(kind: str, **config: Any) -> nn.Module:
 
 
 def grown_from(start: Any, /, **config: Any) -> nn.Module:
-    """A model with the weights of ``start``. Layers that ``config`` adds begin at zero, and so change nothing."""
-    model = build_model(**{"kind": start.kind, **asdict(start.config), **config})
+    """A model with the weights of ``start``. What ``config`` adds changes nothing yet.
+
+    New layers begin at zero, and a new detail network as a copy of the other.
+    """
+    model: Any = build_model(**{"kind": start.kind, **asdict(start.config), **config})
     added, lost = model.load_state_dict(start.state_dict(), strict=False)
+    if any(name.startswith("detail.") for name in added):
+        model.detail.load_state_dict(model.unet.state_dict())
+        added = [name for name in added if not name.startswith("detail.")]
     if lost or any(model.get_parameter(name).any() for name in added):
         raise RuntimeError("the layers differ")
     return model
@@ -124,6 +130,7 @@ def load_model(name: str | Path) -> nn.Module:
     header = read_header(path)
     with safe_open(path, "pt") as file:
         tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+    tensors = {key: tensor.float() if tensor.dtype == torch.float16 else tensor for key, tensor in tensors.items()}
     try:
         # Built without memory first: a damaged header cannot ask for gigabytes, and no random numbers are drawn.
         with torch.device("meta"):

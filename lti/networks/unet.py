@@ -57,6 +57,8 @@ class Context(NamedTuple):
     conditions: Tensor
     linked: bool
     """The slices are neighbours in one volume."""
+    is_detail: bool = False
+    """The images come from a coarser level."""
 
 
 class UNet(nn.Module):

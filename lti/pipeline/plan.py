@@ -14,6 +14,7 @@ from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Constraints, Levels, Scan
 from lti.methods.registry import METHODS, Method
 from lti.problem.field import cropped
+from lti.problem.result import image_alone
 
 _LANES = 8
 """Slices that the projector takes at the price of about two."""
@@ -57,6 +58,8 @@ class Plan:
     """Of the slices that ``run`` is given, those that it returns."""
     adapted: Any = None
     """The network that was adapted to this scan and kept, if any."""
+    is_image_alone: bool = False
+    """No output holds the split or the data residual, so they are left out."""
 
     def for_block(self, block: Block) -> "Plan":
         """The plan for ``block.rows`` alone, which is all that a worker needs."""
@@ -73,13 +76,17 @@ class Plan:
 
     def run(self, scan: Scan) -> Reconstruction:
         """Reconstruct one block of slices ``[slice, angle, detector]``."""
-        result = METHODS[self.method].run(self.prepared(scan), self.working_grid, self.options)
+        result = self._solved(self.prepared(scan), self.working_grid)
         result = cropped(result.with_tensors(lambda values: values[self.kept].to(scan.sinogram.device)), self.grid)
         if self.views is not None and result.data_residual is not None:
             every_view = result.data_residual.new_zeros(len(result.image), *scan.geometry.shape)
             every_view[:, list(self.views)] = result.data_residual
             result = replace(result, data_residual=every_view)
         return replace(result, notes=(*self.notes, *result.notes), warnings=self.warnings, unit=scan.unit)
+
+    def _solved(self, scan: Scan, grid: Grid) -> Reconstruction:
+        with image_alone(self.is_image_alone):
+            return METHODS[self.method].run(scan, grid, self.options)
 
 
 def batch_size(method: Method, geometry: Geometry, grid: Grid) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import find_objects, label
 
-from lti.preprocess.noise import detector_noise, fine_detail, thinned, value_span
+from lti.preprocess.noise import detector_noise, fine_detail, quantile, thinned, value_span
 from lti.preprocess.rays import interpolated
 
 _LEAST_SPIKE = 0.04
@@ -75,7 +75,7 @@ def below_air(integrals: np.ndarray, span: float) -> np.ndarray:
     A thin negative object would leave them in most views.
     """
     depth = max(_FAR_BELOW * span, _SPIKE_SIGMAS * 1.5 * detector_noise(integrals))
-    low = integrals < np.quantile(integrals[:, :: max(1, integrals.shape[1] // 128)], 0.1, 1, keepdims=True) - depth
+    low = integrals < quantile(integrals[:, :: max(1, integrals.shape[1] // 128)], 0.1, 1)[:, None] - depth
     if low.any(1).mean() > 0.3:
         return np.zeros_like(low)
     views, bins = np.nonzero(low)
@@ -116,9 +116,9 @@ def dead_columns(sinogram: np.ndarray, span: float) -> np.ndarray:
     if views < 8 or bins < 8:
         return dead
     sinogram = sinogram[:: max(1, views // 200)]
-    unrest = np.quantile(np.abs(np.diff(sinogram, axis=0)), 0.75, axis=0)
-    around = np.median(sliding_window_view(np.pad(unrest, 7, "reflect"), 15), 1)
-    levels = np.median(sinogram, 0)
+    unrest = quantile(np.abs(np.diff(sinogram, axis=0)), 0.75)
+    around = quantile(sliding_window_view(np.pad(unrest, 7, "reflect"), 15), 0.5, 1)
+    levels = quantile(sinogram, 0.5)
     is_wild = (unrest > _WILD * around) & (around > 0) & (unrest > _LEAST_SPIKE * span)
     is_stuck = unrest == 0
     # Stuck bins of different values are different runs, so that a hot bin stands out of noiseless air.

@@ -1,5 +1,7 @@
 """Noise read along the detector alone, which holds whatever is wrong with the order or the angles of the views."""
 
+import math
+
 import numpy as np
 
 MEDIAN_OF_UNIT_NOISE = 0.6745
@@ -14,7 +16,14 @@ def fine_detail(values: np.ndarray, axis: int = -1) -> np.ndarray:
 def detector_noise(values: np.ndarray) -> float:
     """Standard deviation of one reading of ``[..., bin]``. Exactly flat stretches, such as clipped air, are skipped."""
     detail = fine_detail(thinned(values))
-    return float(np.median(detail[detail > 0])) if detail.any() else 0.0
+    return float(quantile(detail[detail > 0], 0.5)) if detail.any() else 0.0
+
+
+def quantile(values: np.ndarray, share: float, axis: int = 0) -> np.ndarray:
+    """As ``np.quantile`` of finite values, and several times as fast: NumPy sorts with vector code."""
+    ordered, place = np.sort(values, axis), share * (values.shape[axis] - 1)
+    below, above = (ordered.take(index, axis) for index in (math.floor(place), math.ceil(place)))
+    return below + (above - below) * (place % 1)
 
 
 def value_span(values: np.ndarray) -> float:

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import median_filter
-from scipy.stats import skew
 
 from lti.preprocess.growth import (
     LEAST_BINS,
@@ -170,6 +169,8 @@ def _relative(
     loses_electrons = noise_trend < -_NOISE_TREND and not has_level and not is_standardised
     if is_dense_dark is None:
         # What stands out from a matrix is usually denser than it.
+        from scipy.stats import skew  # Slow to import.
+
         cells = values[..., : values.shape[-1] // 3 * 3].reshape(*values.shape[:2], -1, 3).mean(-1, dtype=float)
         lopsided = float(np.nan_to_num(np.median(skew(cells.swapaxes(0, 1).reshape(len(levels), -1), 1))))
         is_counted = is_standardised or abs(noise_trend) > _NOISE_TREND

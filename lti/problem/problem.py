@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
@@ -118,13 +118,9 @@ class Problem:
     @cached_property
     def metric(self) -> RowFilter:
         """The ramp preconditioner M, scaled so that ‖AᵀMA‖ ≤ 1."""
-        geometry, grid = self.geometry, self.radon.grid
-        ramp = ramp_preconditioner(geometry, grid) if grid.ndim == 2 else ramp_preconditioner_3d(as_3d(geometry), grid)
-        ramp = ramp.with_response(ramp.response.to(self.data))
-        iterations, margin = _NORM_ESTIMATES[grid.ndim]
-        like = self.data.new_zeros(grid.shape)
-        norm = largest_eigenvalue(lambda x: self.radon.adjoint(ramp(self.radon(x))), like, iterations)
-        return ramp.with_response(ramp.response / (margin * norm))
+        if self.radon.grid.ndim == 2:
+            return _slice_metric(self.geometry, self.radon.grid, self.data.dtype, self.data.device)
+        return _scaled_to_one(ramp_preconditioner_3d(as_3d(self.geometry), self.radon.grid), self.radon, self.data)
 
     @cached_property
     def norm_squared(self) -> float:
@@ -196,3 +192,17 @@ class Problem:
         if self.ray_weights is None:
             return squares
         return squares / (self.ray_weights > 0).to(squares).mean((-2, -1), keepdim=True).clamp_min(1e-9)
+
+
+@lru_cache(maxsize=6)
+@torch.inference_mode(False)
+def _slice_metric(geometry: Geometry, grid: Grid, dtype: torch.dtype, device: torch.device) -> RowFilter:
+    """Every block of a volume needs the same, at each level."""
+    like = torch.empty(0, dtype=dtype, device=device)
+    return _scaled_to_one(ramp_preconditioner(geometry, grid), Radon(geometry, grid), like)
+
+
+def _scaled_to_one(ramp: RowFilter, radon: Radon, like: Tensor) -> RowFilter:
+    ramp, (iterations, margin) = ramp.with_response(ramp.response.to(like)), _NORM_ESTIMATES[radon.grid.ndim]
+    norm = largest_eigenvalue(lambda x: radon.adjoint(ramp(radon(x))), like.new_zeros(radon.grid.shape), iterations)
+    return ramp.with_response(ramp.response / (margin * norm))

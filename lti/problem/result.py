@@ -1,6 +1,8 @@
 """From a solution in a problem's units to a ``Reconstruction``."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any
 
@@ -11,6 +13,22 @@ from lti.core.options import Options
 from lti.core.reconstruction import Reconstruction
 from lti.operators.frames import Shearlet, visible_subbands
 from lti.problem.problem import Problem
+
+_IS_IMAGE_ALONE = ContextVar("image alone", default=False)
+
+
+@contextmanager
+def image_alone(is_asked: bool = True) -> Iterator[None]:
+    """Within this, nobody reads a result's split or its data residual. ``visible`` is then NaN, and costs nothing."""
+    token = _IS_IMAGE_ALONE.set(is_asked)
+    try:
+        yield
+    finally:
+        _IS_IMAGE_ALONE.reset(token)
+
+
+def is_image_alone() -> bool:
+    return _IS_IMAGE_ALONE.get()
 
 
 def visible_part(problem: Problem, x: Tensor) -> Tensor:
@@ -41,9 +59,13 @@ def finished(
     if problem.ray_weights is not None:
         misfit = misfit * (problem.ray_weights > 0)
     misfit_norm, data_norm = (problem.weighted(rays**2).sum().sqrt() for rays in (misfit, data))
+    if is_image_alone():
+        visible = x.new_full((), float("nan")).expand_as(x)
+    else:
+        visible = (visible_part(problem, x) if visible is None else visible) * problem.attenuation
     return Reconstruction(
         image=x * problem.attenuation,
-        visible=(visible_part(problem, x) if visible is None else visible) * problem.attenuation,
+        visible=visible,
         residual=float(misfit_norm / data_norm.clamp_min(1e-30)),
         grid=Grid(problem.radon.grid.shape, problem.pixel_size),
         wedge=problem.geometry.wedge,

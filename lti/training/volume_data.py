@@ -28,6 +28,8 @@ from lti.training.data import PhantomData
 
 _COARSENING = (1.4, 2.85)
 """What one level of the pyramid can span."""
+_LARGEST_SIDE = 640
+"""Of the images that a detail lesson stands for. Those have as many views, and so sparser ones and noisier pixels."""
 
 
 class VolumeData(PhantomData):
@@ -73,16 +75,19 @@ class VolumeData(PhantomData):
         is_sheet = is_block and rng.random() < self.sheet_share
         signed = rng.random() < (3 * self.signed_share if is_sheet else self.signed_share / 2)
         size = int(rng.choice(self.block_sizes if is_block else self.sizes))
-        if is_detail:
-            size = max(size, int(np.median(self.block_sizes))) if is_block else self._large_size
-        geometry, linked, support = self._geometry(rng, size, is_detail), False, None
+        if is_detail and is_block:
+            size = max(size, int(np.median(self.block_sizes)))
+        elif is_detail:
+            size = self._large_size // int(rng.integers(1, 3))
+        enlargement = log_uniform(rng, 1, _LARGEST_SIDE / size) if is_detail else 1.0
+        geometry, linked, support = self._geometry(rng, size, enlargement), False, None
         if is_block:
             shape = (size, size)
             if is_sheet:
                 geometry, shape = _sheet_scanner(rng, geometry, size)
             fine, linked, support = self._block(rng, split, shape, is_sheet, signed)
         else:
-            fine = self._slices(rng, split, size, signed)
+            fine = self._slices(rng, split, size, signed, is_detail)
 
         if not is_sheet and rng.random() < self.turned_share:
             fine, support = _in_turned_grid(rng, fine)
@@ -91,24 +96,22 @@ class VolumeData(PhantomData):
         truth, clean = measure(fine, geometry, grid, 0.0, rng, int(rng.integers(1, 3)))
         if support is None and not is_sheet and rng.random() < self.support_share:
             support = _outline_of(rng, truth)
-        sinogram = self._noisy(rng, clean.sinogram, linked, signed)
+        sinogram = self._noisy(rng, clean.sinogram, linked, signed, enlargement**0.5)
         scan = Scan(sinogram, geometry, constraints=Constraints(support, signed, linked)).to(device)
         problem = Problem.of(scan, grid, shared_levels=linked)
-        coarsening = log_uniform(rng, *_COARSENING) if is_detail else 1.0
-        return Lesson(truth.to(device) / problem.attenuation, problem, coarsening)
+        return Lesson(truth.to(device) / problem.attenuation, problem, *(_coarsenings(rng, size) if is_detail else ()))
 
-    def _geometry(self, rng: Generator, size: int, is_detail: bool) -> Geometry:
-        """A detail level stands for a larger image, whose views lie further apart in pixels."""
+    def _geometry(self, rng: Generator, size: int, enlargement: float) -> Geometry:
         geometry = self.scanners.geometry(rng, size)
         views = len(geometry.angles_deg)
-        kept = max(min(views, 16), round(views / log_uniform(rng, 1, 2 if size == self._large_size else 3.5)))
+        kept = max(min(views, 16), round(views / enlargement))
         first, last = geometry.angles_deg[[0, -1]]
-        return geometry.replace(angles_deg=np.linspace(first, last, kept)) if is_detail else geometry
+        return geometry if kept == views else geometry.replace(angles_deg=np.linspace(first, last, kept))
 
-    def _slices(self, rng: Generator, split: Split, size: int, signed: bool) -> Tensor:
+    def _slices(self, rng: Generator, split: Split, size: int, signed: bool, is_detail: bool) -> Tensor:
         count = max(1, self.batch_size // 4) if size == self._large_size else self.batch_size
         fine = self.objects(rng, split, OVERSAMPLING * size, count)
-        if size == self._large_size and rng.random() < 0.5:  # As they look in an image twice as large.
+        if is_detail and rng.random() < 0.5:  # As they look in an image twice as large.
             top, left = rng.integers(size // 4, 3 * size // 4, 2)
             part = interpolate(fine[None, :, top : top + size, left : left + size], scale_factor=2, mode="bicubic")[0]
             zoomed = part.clamp_min(0) * outline_mask(rng, lattice((1, *fine.shape[-2:]), 1 / OVERSAMPLING))
@@ -135,8 +138,8 @@ class VolumeData(PhantomData):
             if values.std((-2, -1)).min() > 0.02 * (step > 3) and values.std() > 0.02:
                 return values, bool(step < 3), support
 
-    def _noisy(self, rng: Generator, clean: Tensor, linked: bool, signed: bool) -> Tensor:
-        low, high = self.scanners.noise
+    def _noisy(self, rng: Generator, clean: Tensor, linked: bool, signed: bool, factor: float) -> Tensor:
+        low, high = (factor * share for share in self.scanners.noise)
         if signed:  # Such data have lost the pedestal that noise is usually measured against.
             low, high = 5 * low, 12 * high
         elif rng.random() < self.heavy_noise_share:
@@ -147,6 +150,12 @@ class VolumeData(PhantomData):
         if signed or rng.random() >= self.scanners.flawed_share:
             return noisy
         return torch.stack([self.scanners.flawed(sinogram, rng) for sinogram in noisy])
+
+
+def _coarsenings(rng: Generator, size: int) -> tuple[float, float]:
+    """To the level before, and half the time to one before that, if it leaves enough pixels for whole shapes."""
+    step = log_uniform(rng, *_COARSENING)
+    return step, step if size / step**2 >= 32 and rng.random() < 0.5 else 1.0
 
 
 def _sheet_scanner(rng: Generator, geometry: Geometry, bins: int) -> tuple[Geometry, tuple[int, int]]:

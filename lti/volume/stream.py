@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -15,7 +16,7 @@ from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
 from lti.io.lazy import reading
 from lti.io.writer_base import Layout, Writer
-from lti.io.writers import writing
+from lti.io.writers import holds_the_image_alone, writing
 from lti.methods.fbp import FbpOptions
 from lti.pipeline.judge import judge
 from lti.pipeline.load import ScanFile
@@ -47,13 +48,21 @@ class Watcher(Protocol):
 
 
 def run_here(plan: Plan, batches: Iterable[Batch]) -> Iterator[tuple[Batch, Reconstruction]]:
-    return ((batch, plan.for_block(batch.block).run(batch.scan)) for batch in batches)
+    """Each batch is read while the one before is solved."""
+    batches = iter(batches)
+    with ThreadPoolExecutor(1) as reader:
+        batch = next(batches, None)
+        while batch is not None:
+            ahead = reader.submit(next, batches, None)
+            yield batch, plan.for_block(batch.block).run(batch.scan)
+            batch = ahead.result()
 
 
 def stream(
     file: ScanFile, plan: Plan, output: Path, runner: Runner = run_here, watchers: Sequence[Watcher] = ()
 ) -> Reconstruction:
     """Returns the batch that has the most signal, with the residual and the warnings of the whole volume."""
+    plan = replace(plan, is_image_alone=holds_the_image_alone(output) and not watchers)
     origin = plan.blocks[0].slices.start
     blocks = {block.slices.start - origin: block for block in plan.blocks}
     count = plan.blocks[-1].slices.stop - origin

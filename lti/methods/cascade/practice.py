@@ -14,8 +14,8 @@ from lti.networks.mirrors import ALL_MIRRORS
 from lti.problem.problem import Problem
 from lti.problem.scales import rescaled
 
-_COARSE_STAGES = 5
-"""Before a detail level. Later ones change little."""
+_COARSE_STAGES, _DETAIL_STAGES = 4, 2
+"""At the level before a detail level. Later ones change little."""
 
 
 class Lesson(NamedTuple):
@@ -25,6 +25,8 @@ class Lesson(NamedTuple):
     problem: Problem
     coarsening: float = 1.0
     """Above 1, it teaches detail stages, which start from the model's image on pixels this many times as large."""
+    further_coarsening: float = 1.0
+    """Above 1, that image is itself the work of detail stages."""
 
 
 class Practice:
@@ -60,8 +62,8 @@ def opening_stage(lesson: Lesson, model: CascadeModel) -> Stage:
     if lesson.coarsening == 1:
         return first_stage(lesson.problem, model)
     coarse = rescaled(lesson.problem, lesson.coarsening)
-    stage = first_stage(coarse.problem, model)
-    for _ in range(_COARSE_STAGES):
+    stage = opening_stage(Lesson(lesson.truth, coarse.problem, lesson.further_coarsening), model)
+    for _ in range(_DETAIL_STAGES if stage.is_detail else _COARSE_STAGES):
         stage = next_stage(coarse.problem, model, stage, in_turn(stage))
     return first_detail_stage(lesson.problem, coarse.to_parent(coarse.problem.feasible(stage.image)))
 

@@ -84,7 +84,8 @@ def next_stage(
         previous = problem.feasible(previous)
         ceiling = material_of(model.config).ceiling(previous, stage.outline)
         previous = previous if stage.outline is None else previous * stage.outline.ceil()
-        change = problem.data_steps(previous, data_steps or model.config.data_steps, ceiling) - previous
+        usual = (stage.is_detail and model.config.detail_data_steps) or model.config.data_steps
+        change = problem.data_steps(previous, data_steps or usual, ceiling) - previous
     return predict(problem, model, stage, previous, change, mirrors)
 
 
@@ -101,7 +102,7 @@ def predict(
     def network(previous: Tensor, change: Tensor, start: Tensor, planes: Tensor | None = None) -> Prediction:
         if planes is None:
             return model(previous, change, start, conditions, stage.done)
-        context = Context(planes, context_conditions(problem, peak, stage.is_detail), problem.linked)
+        context = Context(planes, context_conditions(problem, peak, stage.is_detail), problem.linked, stage.is_detail)
         return model(previous, change, start, conditions, stage.done, context)
 
     images = [previous / peak, change / peak, stage.start / peak] + ([] if stage.planes is None else [stage.planes])

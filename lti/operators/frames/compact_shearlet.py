@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from numpy.polynomial import Polynomial
-from scipy.signal import fftconvolve
 from torch import Tensor
 
 from lti.core.errors import InputError
@@ -84,9 +83,9 @@ class CompactShearlet(Frame):
 
 def _unsheared(depth: int, level: int) -> np.ndarray:
     """The atom for vertical edges, ``depth`` scales below the finest."""
-    wavelet = fftconvolve(_cascade(depth), _dilated(_kernel(_LOW_PASS, -_COSINE), 1, 2**depth))
+    wavelet = _convolved(_cascade(depth), _dilated(_kernel(_LOW_PASS, -_COSINE), 1, 2**depth))
     fan = _dilated(_kernel(_LOW_PASS, _FAN_VARIABLE), 2 ** (depth + level + 1), 2**depth)
-    return fftconvolve(fftconvolve(fan, wavelet), _cascade(depth + level + 1).T)
+    return _convolved(_convolved(fan, wavelet), _cascade(depth + level + 1).T)
 
 
 def _sheared(kernel: np.ndarray, slope: float) -> np.ndarray:
@@ -107,7 +106,7 @@ def _cascade(depth: int) -> np.ndarray:
     """The low pass of ``depth`` octaves, as one row."""
     kernel = np.ones((1, 1))
     for octave in range(depth):
-        kernel = fftconvolve(kernel, _dilated(_kernel(_LOW_PASS, _COSINE), 1, 2**octave))
+        kernel = _convolved(kernel, _dilated(_kernel(_LOW_PASS, _COSINE), 1, 2**octave))
     return kernel
 
 
@@ -115,7 +114,7 @@ def _kernel(polynomial: Polynomial, variable: np.ndarray) -> np.ndarray:
     """The filter whose response is ``polynomial`` of the response of ``variable``, by Horner's rule."""
     kernel = np.full((1, 1), polynomial.coef[-1])
     for coefficient in polynomial.coef[-2::-1]:
-        kernel = fftconvolve(kernel, variable)
+        kernel = _convolved(kernel, variable)
         kernel[kernel.shape[0] // 2, kernel.shape[1] // 2] += coefficient
     return kernel
 
@@ -131,3 +130,9 @@ def _response(kernel: np.ndarray, shape: tuple[int, int]) -> Tensor:
     rows, columns = ((np.arange(n) - n // 2) % side for n, side in zip(kernel.shape, shape, strict=True))
     wrapped = np.bincount((rows[:, None] * shape[1] + columns).ravel(), kernel.ravel(), shape[0] * shape[1])
     return torch.fft.rfft2(torch.from_numpy(wrapped).view(shape)).real
+
+
+def _convolved(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    from scipy.signal import fftconvolve  # Its import would add half a second to every command.
+
+    return fftconvolve(first, second)

@@ -10,10 +10,11 @@ from lti.operators.compiled import parallel_section, thread_count
 from lti.operators.radon import kernels, packing
 from lti.operators.radon.rays import BORDER, Rays
 
-_LANES = (1, 8, 16) if torch.backends.cpu.get_cpu_capability() == "AVX512" else (1, 8)
+_LANES = (1, 8, 16)
+"""Sixteen pay even where a vector holds eight, as they share the work of following a ray."""
 _LEAST_BATCH = 3
 """Fewer slices are quicker one by one."""
-_BAND_ROWS = {1: 128, 8: 32, 16: 32}
+_BAND_ROWS = {1: 128, 8: 32, 16: 32 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 16}
 """For each count of lanes, the rows that fit the cache."""
 
 

@@ -5,6 +5,7 @@ in the transposed image. Positions are fixed-point indices into the flattened, z
 step is one integer addition and the projector and its adjoint use the very same weights.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ FRACTION_MASK = (1 << FRACTION_BITS) - 1
 FRACTION_UNIT = 2.0**-FRACTION_BITS
 BORDER = 2
 """Zero columns on each side: one for rays that graze the image, one for rounding."""
+_MOST_REMEMBERED = 500_000
+"""Rays. Every block of a volume asks for the same few tables, which are kept unless they are large."""
 
 
 class Rays(NamedTuple):
@@ -33,7 +36,11 @@ class Rays(NamedTuple):
 
 
 def trace(geometry: Geometry, grid: Grid) -> tuple[Rays, Rays]:
-    """The steep rays, for the image, and the flat rays, for its transpose."""
+    """The steep rays, for the image, and the flat rays, for its transpose. Nobody may write to them."""
+    return (_remembered if geometry.shape[0] * geometry.shape[1] <= _MOST_REMEMBERED else _trace)(geometry, grid)
+
+
+def _trace(geometry: Geometry, grid: Grid) -> tuple[Rays, Rays]:
     normal, distance = geometry.lines()
     cos, sin = np.cos(normal).ravel(), np.sin(normal).ravel()
     distance = np.broadcast_to(distance / grid.pixel_size, geometry.shape).ravel()
@@ -45,6 +52,9 @@ def trace(geometry: Geometry, grid: Grid) -> tuple[Rays, Rays]:
         _cross_rows(steep, cos[steep], -sin[steep], distance[steep], (rows, columns), grid.pixel_size),
         _cross_rows(flat, -sin[flat], cos[flat], distance[flat], (columns, rows), grid.pixel_size),
     )
+
+
+_remembered = lru_cache(maxsize=6)(_trace)
 
 
 def _cross_rows(

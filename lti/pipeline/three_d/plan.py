@@ -12,7 +12,6 @@ from lti.core.directions import Directions
 from lti.core.geometry3d import Geometry3D, as_3d
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
-from lti.methods.registry import METHODS
 from lti.pipeline.plan import Block, Plan
 from lti.pipeline.three_d.blocks import reached
 from lti.pipeline.three_d.field import Field, crossings
@@ -51,11 +50,10 @@ class VolumePlan(Plan):
     def run(self, scan: Scan) -> Reconstruction:
         """``scan`` holds the rows of this plan's one block."""
         (block,), (posed, placement) = self.blocks, self.posed(scan)
-        result = METHODS[self.method].run(posed, placement.grid, self.options)
-        if not self.directions.is_upright:
+        result = self._solved(posed, placement.grid)
+        if not (self.directions.is_upright or self.is_image_alone):
             turned = Directions.from_rays(placement.in_voxels(np.array(self.directions.rays))[:, ::-1] * (1, -1, -1))
             result = replace(result, visible=visible_volume(result.image, turned))
-        assert result.data_residual is not None
         residual = self._own_residual(result.data_residual, block, scan)
         result = replace(result, data_residual=None).with_tensors(lambda v: self._in_image(v, placement, block))
         if placement.turn_deg and self._is_nonnegative():  # Cubic interpolation overshoots.
@@ -74,9 +72,9 @@ class VolumePlan(Plan):
         is_free = self.constraints.signed or self.method in ("fbp", "lsqr", "lti")
         return not is_free and getattr(self.options, "nonnegative", True)
 
-    def _own_residual(self, residual: Tensor, block: Block, scan: Scan) -> Tensor | None:
+    def _own_residual(self, residual: Tensor | None, block: Block, scan: Scan) -> Tensor | None:
         own, held = self.detector_rows, block.rows
-        if not own:
+        if residual is None or not own:
             return None
         residual = pad(residual, (0, 0, 0, 0, held.start - own.start, own.stop - held.stop))
         if self.views is None:
