@@ -41,7 +41,7 @@ def downhill(error: Callable[[int], float], steps: range, start: int) -> int:
     return step
 
 
-def converged_tv(cases: Sequence[Case], factor: float) -> list[Tensor]:
+def converged_tv(cases: Sequence[Case], factor: float, iterations: int = _CONVERGED_ITERATIONS) -> list[Tensor]:
     """TV of cases that share a scanner, as one batch, each with its own automatic weight times ``factor``."""
     first = cases[0].scan
     if first.geometry.ndim == 3:
@@ -50,5 +50,5 @@ def converged_tv(cases: Sequence[Case], factor: float) -> list[Tensor]:
         return [reconstruct(c.scan, "tv", weight=w, **options).image for c, w in zip(cases, weights, strict=True)]
     batch = Scan(torch.stack([case.scan.sinogram for case in cases]), first.geometry)
     problem = Problem.of(batch, first.default_grid(), shared_levels=False)
-    x, _ = minimise_tv(problem, factor * automatic_weight(problem), _CONVERGED_ITERATIONS, _CONVERGED_CHANGE)
+    x, _ = minimise_tv(problem, factor * automatic_weight(problem), iterations, _CONVERGED_CHANGE)
     return list(x * problem.attenuation)

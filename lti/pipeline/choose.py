@@ -56,5 +56,13 @@ def outside_the_models_range(scan: Scan, grid: Grid, is_model_named: bool) -> st
     return None
 
 
+def notes_of_auto(method: str, reason: str | None, given: Mapping[str, Any]) -> tuple[str, ...]:
+    """What ``auto`` took and why, and the options that this left without a use."""
+    unused = [name for name in given if name not in option_names(METHODS[method].options)]
+    return f"auto took {method}: {reason}", *(
+        f"{name} is not an option of {method}, and was not used" for name in unused
+    )
+
+
 def option_names(options: type[Options]) -> set[str]:
     return {item.name for item in fields(options)}

@@ -16,7 +16,7 @@ from lti.core.scan import Constraints, Scan
 from lti.methods.cascade import DEFAULT_MODEL
 from lti.methods.registry import METHODS, method_named
 from lti.networks.selection import NamedModel, method_of, named_model
-from lti.pipeline.choose import FALLBACK, check_options, option_names, outside_the_models_range, settled_options
+from lti.pipeline.choose import FALLBACK, check_options, notes_of_auto, outside_the_models_range, settled_options
 from lti.pipeline.field import choose_field
 from lti.pipeline.judge import judge
 from lti.pipeline.layout import SliceLayout, rows_to_adapt_on, slice_layout
@@ -184,14 +184,12 @@ def _plan_slices(
         else:
             linked, unrelated = layout.linked, layout.unrelated
             trial = _rows(plan, source, layout.trial_rows) if linked else _strongest_slices(sample, unrelated)
-            passed, reason = self_check(rehearse(trial, field.grid, plan.options))
-            reason = reason if passed else f"the model {model.name} does not suit this scan: {reason}"
+            verdict = self_check(rehearse(trial, field.grid, plan.options))
+            passed, reason = verdict.passed, verdict.reason(model.name)
         if not passed:
             plan, layout = _with_method(plan, source, sample, FALLBACK, None, {"volume": layout.linked} | options)
     if is_auto:
-        unused = [name for name in options if name not in option_names(type(plan.options))]
-        notes.append(f"auto took {plan.method}: {reason}")
-        notes += [f"{name} is not an option of {plan.method}, and was not used" for name in unused]
+        notes += notes_of_auto(plan.method, reason, options)
     notes += layout.notes
 
     if adapt is not None and (learn := METHODS[plan.method].adapt):

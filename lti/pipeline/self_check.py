@@ -20,6 +20,9 @@ class Verdict(NamedTuple):
     passed: bool
     evidence: str
 
+    def reason(self, model_name: str) -> str:
+        return self.evidence if self.passed else f"the model {model_name} does not suit this scan: {self.evidence}"
+
 
 def self_check(rehearsal: Rehearsal) -> Verdict:
     ratio = withheld_ratio(rehearsal)

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import torch
 
-from lti.evaluation.benchmarks._contenders import DEEPINVERSE, OTHERS, TV
+import lti
+from lti.evaluation.benchmarks._contenders import CONE_PEERS, DEEPINVERSE, OTHERS, TV
 from tests.objects import analytic, error, fan, parallel
 
 
@@ -17,3 +19,16 @@ def test_each_contender_recovers_a_fully_measured_object(contender, beam):
     setting = contender.settings[len(contender.settings) // 2]
     attempts = contender.attempts(scan, 64, 0.01 if setting is None else setting)
     assert any(error(attempt.image.astype("f4"), truth) < 0.15 for attempt in attempts)
+
+
+@pytest.mark.parametrize("contender", CONE_PEERS, ids=lambda contender: contender.name)
+def test_each_cone_beam_peer_finds_a_lopsided_ball_where_it_is(contender):
+    pytest.importorskip("itk" if "RTK" in contender.name else "mbirjax", reason="needs the extra benchmark")
+    grid, cone = (
+        lti.Grid((24, 24, 24)),
+        lti.ConeBeam(range(0, 360, 10), (32, 32), 1.5, source_origin=90, source_detector=135),
+    )
+    z, y, x = np.ogrid[:24, :24, :24]
+    truth = torch.from_numpy((np.sqrt((z - 9) ** 2 + (y - 14) ** 2 + (x - 8) ** 2) < 5).astype("f4"))
+    attempts = contender.attempts(lti.Scan(lti.Radon(cone, grid)(truth), cone, grid), 24, contender.settings[-2])
+    assert error(next(attempts).image.copy(), truth) < 0.4

@@ -12,6 +12,8 @@ import pytest
 import zarr
 
 import lti
+from lti.evaluation.benchmarks.volume import rod
+from lti.io.hdf5 import save_scan
 from tests.objects import analytic, parallel
 
 FLAGS = ["--angles", "-60:60", "--axes", "slice,angle,detector", "--method", "tv", "--set", "iterations=150"]
@@ -49,6 +51,38 @@ def wait_for(condition):
 def test_streaming_gives_what_the_library_gives(volume):
     scan = lti.load(volume[0], angles="-60:60")
     np.testing.assert_allclose(lti.reconstruct(scan, "tv", iterations=150).image, volume[1], atol=1e-4)
+
+
+def test_an_output_without_room_for_the_split_has_the_same_image_and_nearly_the_same_residual(tmp_path, lti_command):
+    save_scan(analytic(parallel(np.linspace(-60, 60, 90), 48), 48, noise=0.01)[1], tmp_path / "scan.h5")
+    for name in ("all.h5", "image.zarr"):
+        assert lti_command("reconstruct", tmp_path / "scan.h5", "--method", "fbp", "-o", tmp_path / name).status == 0
+    whole, alone = lti.load_result(tmp_path / "all.h5"), zarr.open(tmp_path / "image.zarr")
+    np.testing.assert_array_equal(alone["0"][...], whole.image)
+    assert alone.attrs["lti"]["residual"] == pytest.approx(whole.residual, rel=0.05)
+    assert whole.visible.isfinite().all()
+    assert len(whole.data_residual) == 90
+
+
+@pytest.mark.parametrize("stage", ["write", "finish"])
+def test_a_cone_beam_run_that_is_stopped_resumes_to_the_same_volume(stage, tmp_path, lti_command, monkeypatch):
+    from lti.io.zarr_writer import _Zarr
+
+    save_scan(rod("cone", 140, 16), tmp_path / "scan.h5")
+    command = ["reconstruct", tmp_path / "scan.h5", "--method", "tv", "--set", "iterations=5", "--no-mend", "-o"]
+    assert lti_command(*command, tmp_path / "whole.npy").status == 0
+    step, calls = getattr(_Zarr, stage), iter(range(stage == "write"))
+
+    def interrupted(*arguments):
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+        step(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(_Zarr, stage, interrupted)
+        assert lti_command(*command, tmp_path / "out.zarr").status == 130
+    assert "resumed" in lti_command(*command, tmp_path / "out.zarr").err
+    np.testing.assert_array_equal(zarr.open(tmp_path / "out.zarr")["0"][...], np.load(tmp_path / "whole.npy"))
 
 
 def test_a_killed_run_resumes_and_spares_the_finished_output(volume, tmp_path, lti_command):

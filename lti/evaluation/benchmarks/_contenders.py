@@ -41,10 +41,16 @@ OTHERS = (
     Contender("scikit-image SART", f"{_PEERS}.scikit:sart", (0.04, 0.08, 0.15, 0.3, 0.6, 1.0), False),
     Contender("svmbir", f"{_PEERS}.svmbir:mbir", tuple(range(-5, 5))),
 )
+CONE_PEERS = (
+    Contender("RTK SART", f"{_PEERS}.rtk:sart", (0.3, 0.6, 1.0, 1.4, 1.8)),
+    Contender("RTK SART with TV", f"{_PEERS}.rtk:tv", (1e-4, 2e-4, 4e-4, 8e-4, 1.6e-3, 3.2e-3, 6.4e-3)),
+    Contender("mbirjax", f"{_PEERS}.mbirjax:mbir", tuple(range(-5, 4))),
+)
 
 
 def auto(scan: Scan, side: int, model: str | None) -> Attempts:
-    yield Attempt(None, reconstruct(scan, "auto", Grid((side, side)), model=model).image.numpy())
+    grid = Grid((side, side)) if scan.geometry.ndim == 2 else None
+    yield Attempt(None, reconstruct(scan, "auto", grid, model=model).image.numpy())
 
 
 def tv(scan: Scan, side: int, factor: float, iterations: int | None = None) -> Attempts:

@@ -1,6 +1,7 @@
-"""lti beside other libraries: error against time, and peak memory. The teaching disc's error is 1 − MCC."""
+"""lti beside other libraries: means over three objects, and peak memory. A teaching disc's error is 1 − MCC."""
 
 import sys
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -28,10 +29,10 @@ from lti.evaluation.tuning import downhill
 from lti.io.clinical import Split
 from lti.preprocess.binning import bin_detector
 
-_SIDES = (256, 512)
+_SIDES, _COUNT = (256, 512), 3
 _MODELS = {"ellipses": None, "ct": "ct", "teaching": "discs"}
 _NOISES = {"ellipses": 0.01, "ct": 0.005}
-_DISCS = {"validation": "tb", "test": "ta"}
+_DISCS = {"validation": ("tb",), "test": ("ta", "tc", "td")}
 
 
 def run() -> Iterator[dict[str, Any]]:
@@ -41,31 +42,33 @@ def run() -> Iterator[dict[str, Any]]:
 
 def rows(dataset: str) -> Iterator[dict[str, Any]]:
     """Settings are tuned on a validation object at the smaller size."""
-    validation = _case(dataset, _SIDES[0], "validation")
+    (validation,) = _cases(dataset, _SIDES[0], "validation")
     has_fan = isinstance(validation.scan.geometry, FanBeam)
     tuned = {each: _tuned(each, validation) for each in (TV, *OTHERS) if each.has_fan or not has_fan}
     for side in _SIDES:
-        case = _case(dataset, side, "test")
+        cases = _cases(dataset, side, "test")
         entries = [(AUTO, model) for model in dict.fromkeys((None, _MODELS[dataset]))] + list(tuned.items())
         # These minimise what tv does, so they take the weight that was tuned there.
-        entries += [(LONGER_TV, tuned[TV]), (DEEPINVERSE, tuned[TV] * automatic_tv_weight(case.scan, side))]
-        for contender, setting in entries:
+        for contender, setting in (*entries, (LONGER_TV, tuned[TV]), (DEEPINVERSE, tuned[TV])):
             print(f"{dataset}, {side}²: {contender.name}", file=sys.stderr)
-            if contender.name == "svmbir":  # Its first run at a size stores the system matrix, and is not timed.
-                next(contender.attempts(case.scan, side, setting))
-            (attempts, at_rest), megabytes = in_own_process(timed, contender, case.scan, side, setting)
-            for (budget, image, remark), seconds in attempts:
-                yield {
-                    "data": dataset,
-                    "size": side,
-                    "method": contender.name,
-                    "setting": "" if setting is None else setting,
-                    "iterations": f"{budget or ''} {remark}".strip(),
-                    "seconds": seconds,
-                    "error": _error(image, case),
-                    "peak MB": round(megabytes),
-                    "over start-up": round(megabytes - at_rest),
-                }
+            yield from ({"data": dataset, "size": side, **row} for row in _means(contender, setting, cases, side))
+
+
+def _means(contender: Contender, setting: Any, cases: list[Case], side: int) -> Iterator[dict[str, Any]]:
+    """A row for each budget that all the objects reach. Runs that end by themselves share a last one."""
+    if contender.name == "svmbir":  # Its first run at a size stores the system matrix, and is not timed.
+        next(contender.attempts(cases[0].scan, side, setting))
+    scores = defaultdict(list)
+    for case in cases:
+        given = setting * automatic_tv_weight(case.scan, side) if contender is DEEPINVERSE else setting
+        (attempts, at_rest), megabytes = in_own_process(timed, contender, case.scan, side, given)
+        for (budget, image, remark), seconds in attempts:
+            scores["to its end" if remark else budget].append((_error(image, case), seconds, megabytes - at_rest))
+    for budget, found in scores.items():
+        if len(found) == len(cases):
+            means = dict(zip(("error", "seconds", "MB over start-up"), np.mean(found, 0).tolist(), strict=True))
+            named = {"method": contender.name, "setting": "" if setting is None else setting}
+            yield {**named, "iterations": budget or "", **means}
 
 
 def _tuned(contender: Contender, case: Case) -> Any:
@@ -82,12 +85,16 @@ def _error(image: np.ndarray, case: Case) -> float:
     return relative_error(found, case.truth) if case.mask is None else 1 - matthews(segmented(found), case.mask)
 
 
-def _case(dataset: str, side: int, split: Split) -> Case:
-    """Simulations have 120 views over 120°, and the real disc 121 over 60°. A pixel is 1 long."""
-    if dataset != "teaching":
-        bins = 2 * round(0.709 * side)
-        return simulated_cases(Setting(dataset, side, 120, _NOISES[dataset], 120, bins), split, 1)[0]
-    full, mask = teaching_scan(_DISCS[split])
+def _cases(dataset: str, side: int, split: Split) -> list[Case]:
+    """Simulations have 120 views over 120°, and the real discs 121 over 60°. A pixel is 1 long."""
+    if dataset == "teaching":
+        return [_disc_case(name, side) for name in _DISCS[split]]
+    setting = Setting(dataset, side, 120, _NOISES[dataset], 120, 2 * round(0.709 * side))
+    return simulated_cases(setting, split, _COUNT if split == "test" else 1)
+
+
+def _disc_case(name: str, side: int) -> Case:
+    full, mask = teaching_scan(name)
     factor = len(mask) // side
     scan, truth = bin_detector(full.within(0, 60), factor), avg_pool2d(mask.float()[None], factor)[0]
     geometry = scan.geometry.in_units_of(factor * full.default_grid().pixel_size)

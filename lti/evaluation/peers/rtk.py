@@ -1,12 +1,16 @@
-"""RTK's CPU projectors and FDK (Rit et al., "The Reconstruction Toolkit"), on a 3D geometry of this package."""
+"""RTK's CPU projectors, FDK and SART (Rit et al., "The Reconstruction Toolkit"), on a 3D geometry of this package."""
 
+from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
 
-from lti.core.geometry3d import Geometry3D
+from lti.core.geometry3d import Geometry3D, as_3d
 from lti.core.grid import Grid
+from lti.core.scan import Scan
+from lti.evaluation.peers import Attempt, Attempts
 
 _TO_RTK = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])
 """RTK turns about its y axis, which here runs down the slices."""
@@ -39,7 +43,7 @@ class RtkScanner:
 
     def forward(self, volume: Any) -> Any:
         empty = self.projections(np.zeros(self.geometry.shape, np.float32))
-        return self._run(self._itk.RTK.JosephForwardProjectionImageFilter[self._type, self._type], empty, volume)
+        return self._run(self._itk.RTK.JosephForwardProjectionImageFilter[self._type, self._type].New(), empty, volume)
 
     def backward(self, projections: Any) -> Any:
         """By voxels: RTK's quickest, though not the adjoint."""
@@ -48,11 +52,29 @@ class RtkScanner:
     def fdk(self, projections: Any) -> Any:
         return self._into_volume(self._itk.RTK.FDKConeBeamReconstructionFilter[self._type], projections)
 
-    def _into_volume(self, kind: Any, projections: Any) -> Any:
-        return self._run(kind, self.volume(np.zeros(self.grid.shape, np.float32)), projections)
+    def sart(self, volume: Any, projections: Any, iterations: int, relaxation: float) -> Any:
+        step = self._itk.RTK.SARTConeBeamReconstructionFilter[self._type, self._type].New()
+        step.SetNumberOfIterations(iterations)
+        step.SetLambda(relaxation)
+        step.SetEnforcePositivity(True)
+        return self._run(step, volume, projections)
 
-    def _run(self, kind: Any, target: Any, source: Any) -> Any:
-        step = kind.New()
+    def sart_with_tv(self, volume: Any, projections: Any, iterations: int, smoothing: float) -> Any:
+        """RTK's TV denoising after each sweep. Its own two filters for TV raise errors when called from Python."""
+        gradients = self._itk.Image[self._itk.CovariantVector[self._itk.F, 3], 3]
+        for _ in range(iterations):
+            step = self._itk.RTK.TotalVariationDenoisingBPDQImageFilter[self._type, gradients].New()
+            step.SetInput(self.sart(volume, projections, 1, 1.0))
+            step.SetGamma(smoothing)
+            step.SetNumberOfIterations(5)
+            step.Update()
+            volume = self.volume(self.volume_array(step.GetOutput()))
+        return volume
+
+    def _into_volume(self, kind: Any, projections: Any) -> Any:
+        return self._run(kind.New(), self.volume(np.zeros(self.grid.shape, np.float32)), projections)
+
+    def _run(self, step: Any, target: Any, source: Any) -> Any:
         step.SetInput(0, target)
         step.SetInput(1, source)
         step.SetGeometry(self._scanner)
@@ -64,3 +86,20 @@ class RtkScanner:
         image.SetSpacing([float(step) for step in spacing])
         image.SetOrigin([float((1 - n) / 2 * step) for n, step in zip(values.shape[::-1], spacing, strict=True)])
         return image
+
+
+def sart(scan: Scan, _side: int, relaxation: float) -> Attempts:
+    return _iterated(RtkScanner.sart, scan, (10, 30), relaxation)
+
+
+def tv(scan: Scan, _side: int, smoothing: float) -> Attempts:
+    return _iterated(RtkScanner.sart_with_tv, scan, (10, 30), smoothing)
+
+
+def _iterated(method: Callable[..., Any], scan: Scan, budgets: tuple[int, ...], setting: float) -> Attempts:
+    scanner = RtkScanner(as_3d(scan.geometry), scan.default_grid())
+    projections = scanner.projections(scan.sinogram.numpy())
+    volume = scanner.volume(np.zeros(scanner.grid.shape, np.float32))
+    for done, budget in pairwise((0, *budgets)):
+        volume = method(scanner, volume, projections, budget - done, setting)
+        yield Attempt(budget, scanner.volume_array(volume))

@@ -7,7 +7,9 @@ scanned in simulation, they are training images of this very object.
 import copy
 import random
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -25,10 +27,11 @@ from lti.methods.cascade.practice import Lesson, Practice
 from lti.networks.cascade import CascadeModel
 from lti.networks.muon import Muon, parameter_groups
 from lti.networks.selection import NamedModel
+from lti.operators.ramp import filter_rows
 from lti.phantoms.simulate import OVERSAMPLING, measure
 from lti.phantoms.space import lattice, sampled
 from lti.problem.problem import Problem
-from lti.problem.rehearsal import Adaptation, split_views, withheld_error
+from lti.problem.rehearsal import Adaptation, split_views
 from lti.problem.scales import NATIVE_UP_TO, rescaled, upright_turn
 
 LEAST_SLICES = 24
@@ -38,8 +41,8 @@ _PLANE_SIDE, _PLANES = 80, 8
 _CHECKED_SLICES = 12
 _LEARNING_RATE, _WARM_UP_STEPS = 6e-4, 10
 _POOL_SIZE, _SURVIVAL = 24, 0.9
-_LEAST_GAIN = 0.02
-"""Of the error on withheld views. A smaller one may be chance."""
+_NOISE_DOUBT = 0.15
+"""The noise's variance is known to about this share, and a smaller error cannot be told from it."""
 
 
 def adapt(scan: Scan, grid: Grid, options: CascadeOptions, minutes: float) -> Adaptation:
@@ -55,34 +58,51 @@ def adapt(scan: Scan, grid: Grid, options: CascadeOptions, minutes: float) -> Ad
     middle = (len(problem.data) - _CHECKED_SLICES) // 2
     inner, outer = split_views(problem.of_slices(slice(middle, middle + _CHECKED_SLICES)))
 
-    with listening(None):
-        volume = solve(problem, model, quick).image
-        before = withheld_error(outer, solve(inner, model, quick).image)
-    step_count = _train(model, problem, volume.cpu(), 60 * minutes)
-    with listening(None):
-        ratio = withheld_error(outer, solve(inner, model, quick).image) / max(before, 1e-30)
+    def solved(part: Problem) -> Tensor:
+        with listening(None), torch.no_grad():
+            return solve(part, model, quick).image
+
+    before = _error_shown(problem, outer, solved(inner))
+    step_count = _train(model, problem, lambda: solved(problem).cpu(), 60 * minutes)
+    ratio = _error_shown(problem, outer, solved(inner)) / max(before, 1e-30)
     evidence = f"after {step_count} steps its error on withheld views is {ratio:.2f} times what it was"
-    if not ratio < 1 - _LEAST_GAIN:
+    if not ratio < 1:
         return Adaptation(options, f"the adapted model was not kept: {evidence}")
     adapted = replace(setup, model=NamedModel(model, f"{setup.model.name}, adapted"))
     return Adaptation(replace(options, model=adapted), f"kept the adapted model: {evidence}", model)
 
 
+def _error_shown(problem: Problem, outer: Problem, images: Tensor) -> float:
+    """The residual of the withheld views under the ramp, less their noise, which follows the error of the image.
+
+    The plain residual is mostly coarse error, which can halve while the image gains nothing.
+    """
+    ramp = problem.metric.response.median(0).values
+    residual = outer.radon(images) - outer.data
+    residual = residual if outer.ray_weights is None else residual * outer.ray_weights.sqrt()
+    noise = float(outer.noise.square().mean() * ramp.mean())
+    return max(float((residual * filter_rows(residual, ramp)).mean()) - noise, _NOISE_DOUBT * noise) ** 0.5
+
+
 @torch.inference_mode(False)
 @torch.enable_grad()
-def _train(model: CascadeModel, problem: Problem, volume: Tensor, seconds: float) -> int:
+def _train(model: CascadeModel, problem: Problem, reconstruct: Callable[[], Tensor], seconds: float) -> int:
     """Returns the number of steps. The learning rate falls to zero with the time."""
     optimiser = Muon(parameter_groups(model.requires_grad_(True)), _LEARNING_RATE, 0.0)
     practice, rng = Practice(model, _POOL_SIZE, _SURVIVAL, random.Random(0)), np.random.default_rng(0)
     detail_share = 0.7 if side_of(problem) > NATIVE_UP_TO * model.config.resolution else 0.0
-    began, done = time.monotonic(), 0
+    began, volume, done = time.monotonic(), reconstruct(), 0
+    # The half-adapted model gives better planes, if there is time to ask it.
+    renews, began = time.monotonic() - began < 0.15 * seconds, time.monotonic()
     while (progress := (time.monotonic() - began) / seconds) < 1:
+        if renews and progress > 0.4:
+            volume, renews = reconstruct(), False
         report("adapting", int(100 * progress), 100)
         done += 1
         for group in optimiser.param_groups:
             group["lr"] = _LEARNING_RATE * group.get("rate", 1) * min(done / _WARM_UP_STEPS, 1, 1.5 * (1 - progress))
         with listening(None):
-            loss = practice.loss(lambda: _lesson(rng, problem, volume, rng.random() < detail_share))
+            loss = practice.loss(partial(_lesson, rng, problem, volume, rng.random() < detail_share))
         optimiser.zero_grad()
         loss.backward()
         if torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0).isfinite():

@@ -15,7 +15,7 @@ from lti.core.scan import Constraints, Levels, Scan
 from lti.methods.cascade import DEFAULT_MODEL
 from lti.methods.registry import METHODS
 from lti.networks.selection import NamedModel
-from lti.pipeline.choose import FALLBACK, option_names, settled_options
+from lti.pipeline.choose import FALLBACK, notes_of_auto, option_names, settled_options
 from lti.pipeline.field import parse_thickness
 from lti.pipeline.plan import Plan
 from lti.pipeline.self_check import Verdict, self_check
@@ -71,13 +71,11 @@ def plan_volume(
             plan, method=FALLBACK, options=settled_options(FALLBACK, None, options, sample, plan.working_grid)
         )
     elif METHODS[plan.method].rehearse:
-        passed, reason = _check(source, plan)
-        if not passed:
-            reason = f"the model {model.name} does not suit this scan: {reason}"
+        verdict = _check(source, plan)
+        reason = verdict.reason(model.name)
+        if not verdict.passed:
             plan = _for_method(source, sample, replace(first, method=FALLBACK), None, options, thickness)
-    unused = [name for name in options if name not in option_names(type(plan.options))]
-    notes = [f"{name} is not an option of {plan.method}, and was not used" for name in unused]
-    return replace(plan, notes=(*plan.notes, f"auto took {plan.method}: {reason}", *notes))
+    return replace(plan, notes=(*plan.notes, *notes_of_auto(plan.method, reason, options)))
 
 
 def _for_method(
