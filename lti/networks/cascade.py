@@ -40,6 +40,8 @@ class CascadeConfig:
     """Detail stages have a U-Net of their own. The few channels at the finest scale cannot serve both tasks well."""
     detail_data_steps: int | None = None
     """In a detail stage, if not ``data_steps``."""
+    error_stretch: float = 0.0
+    """Of a volumetric model: how much its larger expected errors are raised. Calibrated with ``interval_factors``."""
 
 
 class Prediction(NamedTuple):

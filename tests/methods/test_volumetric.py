@@ -108,6 +108,15 @@ def test_a_wrong_model_costs_little_more_than_tv(name, noise):
     )
 
 
+@pytest.mark.parametrize("family", ["ellipses", "textures"])
+def test_a_model_that_fails_only_on_fine_noisy_pixels_is_refused(family):
+    model = build_model("cascade", widths=[8, 8], depths=[1, 1], volumetric=True, detail_network=True, resolution=48)
+    ((scan, truth, *_),) = simulated_cases(Setting(family, 112, 120, 0.03, 61), "test", 1)
+    limit = 1.25 * error(lti.reconstruct(scan, "tv").image, truth)
+    assert error(lti.reconstruct(scan, "cascade", model=model).image, truth) > limit
+    assert error(lti.reconstruct(scan, model=model).image, truth) <= limit
+
+
 def test_an_adapted_model_is_kept_only_if_it_predicts_withheld_views_better(tall, tmp_path, monkeypatch):
     scan, poor = tall[1].with_rays(lambda rays: rays[:24]), lti.load_model("general")
     poor.unet.head.bias[:4] += 0.3  # A fault that a few steps mend.

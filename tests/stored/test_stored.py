@@ -69,3 +69,9 @@ def test_a_model_of_format_2_gives_what_it_gave():
     stack = lti.Scan(scan.sinogram * torch.tensor([1, 0.5, 0.8])[:, None, None], scan.geometry, scan.grid)
     image = lti.reconstruct(stack, "cascade", model=HERE / "cascade_2.safetensors").image
     assert error(image, np.load(HERE / "outputs_2.npz")["cascade"]) < 5e-3
+
+
+def test_a_model_of_format_3_gives_what_it_gave():
+    result = lti.reconstruct(lti.load(HERE / "scan_1.h5"), "cascade", model=HERE / "cascade_3.safetensors")
+    for name, stored in np.load(HERE / "outputs_3.npz").items():
+        assert error(getattr(result, name), stored) < 5e-3

@@ -1,4 +1,4 @@
-"""auto's check on validation pairs of an object and a model: the ratio that it sees, and the true error over TV's."""
+"""auto's check on validation pairs of an object and a model: the ratios that it sees, and the true error over TV's."""
 
 import itertools
 from collections.abc import Iterator
@@ -11,9 +11,9 @@ from lti.evaluation.metrics import relative_error
 from lti.methods import cascade
 from lti.networks.store import build_model, load_model
 from lti.pipeline.reconstruct import reconstruct
-from lti.pipeline.self_check import withheld_ratio
+from lti.pipeline.self_check import compare_with_tv
 
-_SCANS = (("ellipses", 64, 100), ("ellipses", 128, 120), ("porous", 96, 120), ("shapes", 96, 60), ("discs", 96, 60))
+_SCANS = (("ellipses", 64, 100), ("ellipses", 128, 120), ("porous", 96, 120), ("shapes", 96, 60), ("ct", 224, 120))
 
 
 def run() -> Iterator[dict[str, Any]]:
@@ -22,8 +22,9 @@ def run() -> Iterator[dict[str, Any]]:
     torch.nn.init.normal_(broken.unet.head.weight, std=0.02)
     models = {name: load_model(name) for name in ("general", "discs")}
     models |= {"untrained": build_model("cascade", widths=[8, 8, 8, 8], volumetric=True), "broken": broken}
+    models["untrained, two networks"] = build_model("cascade", widths=[8] * 4, volumetric=True, detail_network=True)
     for (dataset, size, arc), noise in itertools.product(_SCANS, (0.005, 0.03)):
-        for scan, truth, *_ in simulated_cases(Setting(dataset, size, arc, noise, arc // 2 + 1), "validation", 2):
+        for scan, truth, *_ in simulated_cases(Setting(dataset, size, arc, noise, arc // 2 + 1), "validation", 1):
             classical = relative_error(reconstruct(scan, "tv").image, truth)
             for name, model in models.items():
                 error = relative_error(reconstruct(scan, "cascade", model=model).image, truth)
@@ -32,6 +33,6 @@ def run() -> Iterator[dict[str, Any]]:
                     "objects": f"{dataset}, {size}², {arc}°",
                     "noise": noise,
                     "model": name,
-                    "withheld ratio": withheld_ratio(rehearsal),
+                    **compare_with_tv(rehearsal)._asdict(),
                     "error over TV's": error / classical,
                 }

@@ -89,11 +89,11 @@ class RtkScanner:
 
 
 def sart(scan: Scan, _side: int, relaxation: float) -> Attempts:
-    return _iterated(RtkScanner.sart, scan, (10, 30), relaxation)
+    return _iterated(RtkScanner.sart, scan, (3, 10, 25), relaxation)
 
 
 def tv(scan: Scan, _side: int, smoothing: float) -> Attempts:
-    return _iterated(RtkScanner.sart_with_tv, scan, (10, 30), smoothing)
+    return _iterated(RtkScanner.sart_with_tv, scan, (10, 25, 50), smoothing)
 
 
 def _iterated(method: Callable[..., Any], scan: Scan, budgets: tuple[int, ...], setting: float) -> Attempts:

@@ -10,10 +10,11 @@ from lti.core.options import ModelOptions, option
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
 from lti.methods.cascade.materials import material_of
-from lti.methods.cascade.pyramid import Effort, climb, levels_below
+from lti.methods.cascade.pyramid import Effort, climb, levels_below, needs_refinement
 from lti.methods.cascade.refine import refine, sharpen
 from lti.methods.cascade.setup import DEFAULT_MODEL, Setup, set_up
 from lti.methods.cascade.stages import complete, network_view
+from lti.methods.cascade.uncertainty import stretched
 from lti.networks.cascade import CascadeModel
 from lti.networks.selection import model_for
 from lti.problem.coupling import Coupling
@@ -66,9 +67,9 @@ def _by_pyramid(problem: Problem, model: CascadeModel, options: CascadeOptions) 
     effort = effort._replace(
         stages=options.iterations or effort.stages, last_stages=effort.last_stages if options.sharpen else 0
     )
-    weight = problem.chosen_weight(options.weight, automatic)
+    weight = problem.chosen_weight(options.weight, automatic * needs_refinement(problem, model))
     x, error, history = climb(problem, model, effort, float(weight.mean() / automatic.mean()))
-    return Solution(x, error, weight, history)
+    return Solution(x, stretched(problem, x, error, model.config.error_stretch), weight, history)
 
 
 def _by_refinement(problem: Problem, model: CascadeModel, options: CascadeOptions) -> Solution:
@@ -100,16 +101,19 @@ def coupling(options: CascadeOptions) -> Coupling:
 
 
 def rehearse(scan: Scan, grid: Grid, options: CascadeOptions) -> Rehearsal:
-    """The same correction and the same ``solve`` as in a run, at the network's size."""
+    """The same correction and the same ``solve`` as in a run, at the network's size or one level above it.
+
+    That level is needed: a poor model may do no harm on coarse pixels, and much on noisy fine ones.
+    """
     setup = settle(scan, grid, options).model
     model = _network(setup, scan)
     problem = Problem.of(setup.corrected(scan), grid)
     if model.config.volumetric:
         upright = rescaled(problem, 1, upright_turn(problem))
-        problem = next((level.problem for level in levels_below(upright, model)), upright.problem)
+        problem = next((level.parent for level in levels_below(upright, model)), upright.problem)
     else:
         problem = network_view(problem, model).problem
-    plain = replace(options, weight=None, fast=True)
+    plain = replace(options, weight=None, fast=options.fast or not model.config.detail_network)
     return Rehearsal(problem, lambda part: solve(part, model, plain).image, material_of(model.config).is_rigid(problem))
 
 

@@ -28,12 +28,17 @@ class Effort(NamedTuple):
     last_stages: int
     detail_data_steps: int
     averages_mirrors: bool
+    averaged_stages: int = 1
 
     @classmethod
     def of(cls, model: CascadeModel, fast: bool) -> "Effort":
         config = model.config
-        full = cls(config.stages, config.detail_stages, config.detail_stages, config.data_steps, True)
-        return cls(min(config.stages, 6), 2, 1, 6, False) if fast else full
+        stages, data_steps = min(config.stages, 6), config.detail_data_steps or config.data_steps
+        if config.detail_network:  # It needs fewer passes, and a mean over stages does what one over mirrors did.
+            passes = (min(stages, 4), 2, 1) if fast else (stages, 3, 2)
+            return cls(*passes, data_steps, False, len(ALL_MIRRORS))
+        full = cls(config.stages, config.detail_stages, config.detail_stages, data_steps, True)
+        return cls(stages, 2, 1, 6, False) if fast else full
 
 
 def levels_below(upright: Rescaled, model: CascadeModel) -> list[Rescaled]:
@@ -49,6 +54,12 @@ def levels_below(upright: Rescaled, model: CascadeModel) -> list[Rescaled]:
     return levels
 
 
+def needs_refinement(problem: Problem, model: CascadeModel) -> bool:
+    """A detail network leaves it nothing to mend, and between 3D data steps it only adds error."""
+    is_last_level = side_of(problem) <= NATIVE_UP_TO * model.config.resolution
+    return not model.config.detail_network or (is_last_level and problem.geometry.ndim == 2)
+
+
 def climb(
     problem: Problem, model: CascadeModel, effort: Effort, smoothing: float
 ) -> tuple[Tensor, Tensor, list[float]]:
@@ -62,7 +73,7 @@ def climb(
     coarsest = levels[0].problem if levels else upright.problem
     # Averaging over mirror images pays only where the coarsest level is also the last, and costs too much in 3D.
     mirrors = ALL_MIRRORS if effort.averages_mirrors and not levels and problem.geometry.ndim == 2 else None
-    stage, history = complete(coarsest, model, effort.stages, mirrors)
+    stage, history = complete(coarsest, model, effort.stages, mirrors, effort.averaged_stages)
     image, log_error = coarsest.feasible(stage.image), stage.log_error
     image = _refined(coarsest, image, smoothing) if levels else image
     for level in levels:
@@ -72,7 +83,8 @@ def climb(
                 stage = next_stage(level.parent, model, stage, in_turn(stage), effort.detail_data_steps)
         image, log_error = level.parent.feasible(stage.image), stage.log_error
     image = problem.feasible(upright.to_parent(image))
-    return image if levels else _refined(problem, image, smoothing), upright.to_parent(log_error).exp(), history
+    image = image if levels else _refined(problem, image, smoothing)
+    return image, upright.to_parent(log_error).exp(), history
 
 
 def _refined(problem: Problem, image: Tensor, smoothing: float) -> Tensor:

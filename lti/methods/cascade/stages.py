@@ -42,18 +42,26 @@ def network_view(problem: Problem, model: CascadeModel) -> Rescaled:
 
 @torch.no_grad()
 def complete(
-    problem: Problem, model: CascadeModel, count: int | None = None, mirrors: Mirrors | None = ALL_MIRRORS
+    problem: Problem,
+    model: CascadeModel,
+    count: int | None = None,
+    mirrors: Mirrors | None = ALL_MIRRORS,
+    averaged: int = 1,
 ) -> tuple[Stage, list[float]]:
     """Run the stages on a canonical problem. Also returns the relative change of the image in each.
 
-    Without ``mirrors``, each stage takes one mirror image in turn.
+    Without ``mirrors``, each stage takes one mirror image in turn. The image is the mean of the last ``averaged``.
     """
-    stage, history = first_stage(problem, model), []
-    for _ in steps("cascade", count or model.config.stages):
+    count = count or model.config.stages
+    stage, history, total = first_stage(problem, model), [], problem.zeros()
+    averaged = min(averaged, (count + 2) // 2)  # The first stages are far from the answer.
+    for index in steps("cascade", count):
         with listening(None):
             before, stage = stage.image, next_stage(problem, model, stage, mirrors or in_turn(stage))
         history.append(float((stage.image - before).norm() / stage.image.norm().clamp_min(1e-30)))
-    return stage, history
+        if index >= count - averaged:
+            total += stage.image
+    return stage._replace(image=total / averaged), history
 
 
 def first_stage(problem: Problem, model: CascadeModel) -> Stage:
