@@ -64,11 +64,11 @@ def _means(contender: Contender, setting: Any, cases: list[Case], side: int) -> 
         (attempts, at_rest), megabytes = in_own_process(timed, contender, case.scan, side, given)
         for (budget, image, remark), seconds in attempts:
             scores["to its end" if remark else budget].append((_error(image, case), seconds, megabytes - at_rest))
-    for budget, found in scores.items():
+    for iterations, found in scores.items():
         if len(found) == len(cases):
             means = dict(zip(("error", "seconds", "MB over start-up"), np.mean(found, 0).tolist(), strict=True))
             named = {"method": contender.name, "setting": "" if setting is None else setting}
-            yield {**named, "iterations": budget or "", **means}
+            yield {**named, "iterations": iterations or "", **means}
 
 
 def _tuned(contender: Contender, case: Case) -> Any:
