@@ -1,4 +1,7 @@
-"""The multiples of general's uncertainty that hold the truth, inside validation objects. Their mean is shipped."""
+"""The multiples of general's uncertainty that hold the truth, inside validation objects.
+
+Shipped is 1.07 times their mean, at which the objects that are covered least and most lie equally far from 80% and 97%.
+"""
 
 from collections.abc import Iterator
 from typing import Any

@@ -41,8 +41,6 @@ _PLANE_SIDE, _PLANES = 80, 8
 _CHECKED_SLICES = 12
 _LEARNING_RATE, _WARM_UP_STEPS = 6e-4, 10
 _POOL_SIZE, _SURVIVAL = 24, 0.9
-_NOISE_DOUBT = 0.15
-"""The noise's variance is known to about this share, and a smaller error cannot be told from it."""
 
 
 def adapt(scan: Scan, grid: Grid, options: CascadeOptions, minutes: float) -> Adaptation:
@@ -65,7 +63,7 @@ def adapt(scan: Scan, grid: Grid, options: CascadeOptions, minutes: float) -> Ad
     before = _error_shown(problem, outer, solved(inner))
     step_count = _train(model, problem, lambda: solved(problem).cpu(), 60 * minutes)
     ratio = _error_shown(problem, outer, solved(inner)) / max(before, 1e-30)
-    evidence = f"after {step_count} steps its error on withheld views is {ratio:.2f} times what it was"
+    evidence = f"after {step_count} steps its error on withheld views is {ratio:.3f} times what it was"
     if not ratio < 1:
         return Adaptation(options, f"the adapted model was not kept: {evidence}")
     adapted = replace(setup, model=NamedModel(model, f"{setup.model.name}, adapted"))
@@ -73,15 +71,15 @@ def adapt(scan: Scan, grid: Grid, options: CascadeOptions, minutes: float) -> Ad
 
 
 def _error_shown(problem: Problem, outer: Problem, images: Tensor) -> float:
-    """The residual of the withheld views under the ramp, less their noise, which follows the error of the image.
+    """The residual of the withheld views under the ramp, which follows the error of the image.
 
-    The plain residual is mostly coarse error, which can halve while the image gains nothing.
+    The plain residual is mostly coarse error, which can halve while the image gains nothing. The views' noise is the
+    same before and after, so it cannot favour either.
     """
     ramp = problem.metric.response.median(0).values
     residual = outer.radon(images) - outer.data
     residual = residual if outer.ray_weights is None else residual * outer.ray_weights.sqrt()
-    noise = float(outer.noise.square().mean() * ramp.mean())
-    return max(float((residual * filter_rows(residual, ramp)).mean()) - noise, _NOISE_DOUBT * noise) ** 0.5
+    return float((residual * filter_rows(residual, ramp)).mean()) ** 0.5
 
 
 @torch.inference_mode(False)

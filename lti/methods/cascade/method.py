@@ -63,7 +63,7 @@ def solve(problem: Problem, model: CascadeModel, options: CascadeOptions) -> Sol
 
 def _by_pyramid(problem: Problem, model: CascadeModel, options: CascadeOptions) -> Solution:
     """The network runs at every level up to the scan's own pixels."""
-    effort, automatic = Effort.of(model, options.fast), automatic_weight(problem)
+    effort, automatic = Effort.of(model, options.fast, problem.is_cut), automatic_weight(problem)
     effort = effort._replace(
         stages=options.iterations or effort.stages, last_stages=effort.last_stages if options.sharpen else 0
     )

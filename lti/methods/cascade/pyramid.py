@@ -31,11 +31,12 @@ class Effort(NamedTuple):
     averaged_stages: int = 1
 
     @classmethod
-    def of(cls, model: CascadeModel, fast: bool) -> "Effort":
+    def of(cls, model: CascadeModel, fast: bool, is_cut: bool = False) -> "Effort":
+        """Coarse levels blur an object that ends at a given support, and its edge takes more passes to restore."""
         config = model.config
         stages, data_steps = min(config.stages, 6), config.detail_data_steps or config.data_steps
         if config.detail_network:  # It needs fewer passes, and a mean over stages does what one over mirrors did.
-            passes = (min(stages, 4), 2, 1) if fast else (stages, 3, 2)
+            passes = (min(stages, 4), 2, 1) if fast else (stages, 3, config.detail_stages if is_cut else 2)
             return cls(*passes, data_steps, False, len(ALL_MIRRORS))
         full = cls(config.stages, config.detail_stages, config.detail_stages, data_steps, True)
         return cls(stages, 2, 1, 6, False) if fast else full

@@ -50,18 +50,19 @@ def complete(
 ) -> tuple[Stage, list[float]]:
     """Run the stages on a canonical problem. Also returns the relative change of the image in each.
 
-    Without ``mirrors``, each stage takes one mirror image in turn. The image is the mean of the last ``averaged``.
+    Without ``mirrors``, each stage takes one mirror image in turn. The result is the mean of the last ``averaged``.
     """
     count = count or model.config.stages
-    stage, history, total = first_stage(problem, model), [], problem.zeros()
+    stage, history, image, log_error = first_stage(problem, model), [], problem.zeros(), problem.zeros()
     averaged = min(averaged, (count + 2) // 2)  # The first stages are far from the answer.
     for index in steps("cascade", count):
         with listening(None):
             before, stage = stage.image, next_stage(problem, model, stage, mirrors or in_turn(stage))
         history.append(float((stage.image - before).norm() / stage.image.norm().clamp_min(1e-30)))
         if index >= count - averaged:
-            total += stage.image
-    return stage._replace(image=total / averaged), history
+            image += stage.image
+            log_error += stage.log_error
+    return stage._replace(image=image / averaged, log_error=log_error / averaged), history
 
 
 def first_stage(problem: Problem, model: CascadeModel) -> Stage:

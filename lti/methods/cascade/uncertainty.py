@@ -1,5 +1,6 @@
 """From the error that the network expects to the uncertainty that a result holds."""
 
+import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, interpolate
 
@@ -11,6 +12,8 @@ _CELLS, _CELLS_A_REGION = 24, 7
 """Across the image, and across the region whose typical error is taken."""
 _SMALL_ERROR = 0.015
 """Of the image's brightness."""
+_EDGE_DOUBT = 0.1
+"""In pixels. No edge's place is known better, though the network's own map of errors is too smooth to show it."""
 
 
 def stretched(problem: Problem, image: Tensor, error: Tensor, power: float) -> Tensor:
@@ -25,4 +28,11 @@ def stretched(problem: Problem, image: Tensor, error: Tensor, power: float) -> T
     relative = (error / volume_peak(stack, image.abs())).clamp_min(1e-6)
     logarithms = adaptive_avg_pool2d(relative.log()[:, None], (down, across))
     typical = avg_pool2d(logarithms, _CELLS_A_REGION, 1, _CELLS_A_REGION // 2, count_include_pad=False).exp()
-    return error * interpolate((typical / _SMALL_ERROR).clamp_min(1) ** power, (rows, columns), mode="bilinear")[:, 0]
+    factor = interpolate((typical / _SMALL_ERROR).clamp_min(1) ** power, (rows, columns), mode="bilinear")[:, 0]
+    return error * factor + _EDGE_DOUBT * _slope(image)
+
+
+def _slope(image: Tensor) -> Tensor:
+    if min(image.shape[-2:]) < 2:
+        return torch.zeros_like(image)
+    return torch.hypot(*torch.gradient(image, dim=(-2, -1)))
