@@ -19,7 +19,7 @@ _IS_IMAGE_ALONE = ContextVar("image alone", default=False)
 
 @contextmanager
 def image_alone(is_asked: bool = True) -> Iterator[None]:
-    """Within this, nobody reads a result's split or its data residual. ``visible`` is then NaN, and costs nothing."""
+    """Within this, nobody reads a result's split, uncertainty or data residual. ``visible`` is then NaN."""
     token = _IS_IMAGE_ALONE.set(is_asked)
     try:
         yield

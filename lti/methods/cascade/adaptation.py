@@ -21,9 +21,9 @@ from lti.core.geometry import ParallelBeam
 from lti.core.grid import Grid
 from lti.core.progress import listening, report
 from lti.core.scan import Constraints, Scan
-from lti.methods.cascade.context import side_of
 from lti.methods.cascade.method import CascadeOptions, settle, solve
 from lti.methods.cascade.practice import Lesson, Practice
+from lti.methods.cascade.pyramid import has_levels
 from lti.networks.cascade import CascadeModel
 from lti.networks.muon import Muon, parameter_groups
 from lti.networks.selection import NamedModel
@@ -31,8 +31,8 @@ from lti.operators.ramp import filter_rows
 from lti.phantoms.simulate import OVERSAMPLING, measure
 from lti.phantoms.space import lattice, sampled
 from lti.problem.problem import Problem
-from lti.problem.rehearsal import Adaptation, split_views
-from lti.problem.scales import NATIVE_UP_TO, rescaled, upright_turn
+from lti.problem.rehearsal import Adaptation, split_views, withheld_error
+from lti.problem.scales import rescaled, upright_turn
 
 LEAST_SLICES = 24
 """The planes are as tall as the volume, and must hold some structure."""
@@ -41,6 +41,8 @@ _PLANE_SIDE, _PLANES = 80, 8
 _CHECKED_SLICES = 12
 _LEARNING_RATE, _WARM_UP_STEPS = 6e-4, 10
 _POOL_SIZE, _SURVIVAL = 24, 0.9
+_LEAST_GAIN = 0.02
+"""Of the error on withheld views. A smaller one may be chance."""
 
 
 def adapt(scan: Scan, grid: Grid, options: CascadeOptions, minutes: float) -> Adaptation:
@@ -60,11 +62,16 @@ def adapt(scan: Scan, grid: Grid, options: CascadeOptions, minutes: float) -> Ad
         with listening(None), torch.no_grad():
             return solve(part, model, quick).image
 
-    before = _error_shown(problem, outer, solved(inner))
+    before = solved(inner)
     step_count = _train(model, problem, lambda: solved(problem).cpu(), 60 * minutes)
-    ratio = _error_shown(problem, outer, solved(inner)) / max(before, 1e-30)
-    evidence = f"after {step_count} steps its error on withheld views is {ratio:.3f} times what it was"
-    if not ratio < 1:
+    after = solved(inner)
+    plain = withheld_error(outer, after) / max(withheld_error(outer, before), 1e-30)
+    fine = _error_shown(problem, outer, after) / max(_error_shown(problem, outer, before), 1e-30)
+    evidence = (
+        f"after {step_count} steps its error on withheld views is {plain:.2f} times what it was, "
+        f"and {fine:.3f} times under the ramp filter"
+    )
+    if not (plain < 1 - _LEAST_GAIN and fine < 1):
         return Adaptation(options, f"the adapted model was not kept: {evidence}")
     adapted = replace(setup, model=NamedModel(model, f"{setup.model.name}, adapted"))
     return Adaptation(replace(options, model=adapted), f"kept the adapted model: {evidence}", model)
@@ -88,7 +95,7 @@ def _train(model: CascadeModel, problem: Problem, reconstruct: Callable[[], Tens
     """Returns the number of steps. The learning rate falls to zero with the time."""
     optimiser = Muon(parameter_groups(model.requires_grad_(True)), _LEARNING_RATE, 0.0)
     practice, rng = Practice(model, _POOL_SIZE, _SURVIVAL, random.Random(0)), np.random.default_rng(0)
-    detail_share = 0.7 if side_of(problem) > NATIVE_UP_TO * model.config.resolution else 0.0
+    detail_share = 0.7 if has_levels(problem, model) else 0.0
     began, volume, done = time.monotonic(), reconstruct(), 0
     # The half-adapted model gives better planes, if there is time to ask it.
     renews, began = time.monotonic() - began < 0.15 * seconds, time.monotonic()

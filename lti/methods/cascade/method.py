@@ -21,7 +21,7 @@ from lti.problem.coupling import Coupling
 from lti.problem.problem import Problem
 from lti.problem.regularisation import automatic_weight
 from lti.problem.rehearsal import Rehearsal
-from lti.problem.result import finished
+from lti.problem.result import finished, is_image_alone
 from lti.problem.scales import rescaled, upright_turn
 
 _SMOOTHING_BEFORE_SHARPENING, _SMOOTHING_WITHOUT_TEXTURE = 2.0, 3.0
@@ -69,7 +69,8 @@ def _by_pyramid(problem: Problem, model: CascadeModel, options: CascadeOptions) 
     )
     weight = problem.chosen_weight(options.weight, automatic * needs_refinement(problem, model))
     x, error, history = climb(problem, model, effort, float(weight.mean() / automatic.mean()))
-    return Solution(x, stretched(problem, x, error, model.config.error_stretch), weight, history)
+    error = error if is_image_alone() else stretched(problem, x, error, model.config.error_stretch)
+    return Solution(x, error, weight, history)
 
 
 def _by_refinement(problem: Problem, model: CascadeModel, options: CascadeOptions) -> Solution:

@@ -42,13 +42,17 @@ class Effort(NamedTuple):
         return cls(stages, 2, 1, 6, False) if fast else full
 
 
+def has_levels(problem: Problem, model: CascadeModel) -> bool:
+    return side_of(problem) / model.config.resolution > NATIVE_UP_TO
+
+
 def levels_below(upright: Rescaled, model: CascadeModel) -> list[Rescaled]:
     """From the coarsest up, each about half the size of its parent. The last one's parent is ``upright.problem``.
 
     Sizes go by the image before it was turned: the empty corners that turning adds hold no shape.
     """
     factor = side_of(upright.parent) / model.config.resolution
-    count = math.ceil(math.log2(factor) - _LONGEST_STEP_SLACK) if factor > NATIVE_UP_TO else 0
+    count = math.ceil(math.log2(factor) - _LONGEST_STEP_SLACK) if has_levels(upright.parent, model) else 0
     levels: list[Rescaled] = []
     for _ in range(count):
         levels.insert(0, rescaled(levels[0].problem if levels else upright.problem, factor ** (1 / count)))
@@ -57,8 +61,7 @@ def levels_below(upright: Rescaled, model: CascadeModel) -> list[Rescaled]:
 
 def needs_refinement(problem: Problem, model: CascadeModel) -> bool:
     """A detail network leaves it nothing to mend, and between 3D data steps it only adds error."""
-    is_last_level = side_of(problem) <= NATIVE_UP_TO * model.config.resolution
-    return not model.config.detail_network or (is_last_level and problem.geometry.ndim == 2)
+    return not model.config.detail_network or (problem.geometry.ndim == 2 and not has_levels(problem, model))
 
 
 def climb(
