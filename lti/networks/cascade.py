@@ -42,6 +42,8 @@ class CascadeConfig:
     """In a detail stage, if not ``data_steps``."""
     error_stretch: float = 0.0
     """Of a volumetric model: how much its larger expected errors are raised. Calibrated with ``interval_factors``."""
+    block_network: bool = False
+    """Linked slices have a U-Net of their own for whole shapes, and the first one is left to single slices."""
 
 
 class Prediction(NamedTuple):
@@ -60,6 +62,7 @@ class CascadeModel(nn.Module):
         shape = (4, 3, SCAN_CONDITIONS + 2, config.widths, config.depths, context)
         self.unet = UNet(*shape)
         self.detail = UNet(*shape) if config.volumetric and config.detail_network else None
+        self.block = UNet(*shape) if config.volumetric and config.block_network else None
 
     def forward(
         self,
@@ -74,11 +77,15 @@ class CascadeModel(nn.Module):
         strength = change.square().mean((-2, -1), keepdim=True).add(1e-8).sqrt()
         images = torch.stack([previous, previous + change, 0.4 * change / strength, 4 * (previous - start)], 1)
         progress = torch.full_like(strength[:, 0], 2 / (1 + stage) - 1)
-        unet = self.detail if self.detail and context and context.is_detail else self.unet
-        correction, gate, log_error = unet(
+        correction, gate, log_error = self._unet_for(context)(
             images, torch.cat([conditions, (strength[:, 0] / 0.02).log() / 2, progress], 1), context
         ).unbind(1)
         return Prediction(previous + (0.3 + 0.3 * gate) * change + 0.1 * correction, log_error - 4)
+
+    def _unet_for(self, context: Context | None) -> UNet:
+        if context and context.is_detail and self.detail:
+            return self.detail
+        return self.block if context and context.linked and self.block else self.unet
 
 
 def brightness(images: Tensor) -> Tensor:

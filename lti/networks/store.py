@@ -38,14 +38,14 @@ def build_model(kind: str, **config: Any) -> nn.Module:
 def grown_from(start: Any, /, **config: Any) -> nn.Module:
     """A model with the weights of ``start``. What ``config`` adds changes nothing yet.
 
-    New layers begin at zero, and a new detail network as a copy of the other.
+    New layers begin at zero, and a new detail or block network as a copy of the first one.
     """
     model: Any = build_model(**{"kind": start.kind, **asdict(start.config), **config})
     added, lost = model.load_state_dict(start.state_dict(), strict=False)
-    if any(name.startswith("detail.") for name in added):
-        model.detail.load_state_dict(model.unet.state_dict())
-        added = [name for name in added if not name.startswith("detail.")]
-    if lost or any(model.get_parameter(name).any() for name in added):
+    copies = {name.split(".")[0] for name in added} & {"detail", "block"}
+    for network in copies:
+        model.get_submodule(network).load_state_dict(model.unet.state_dict())
+    if lost or any(model.get_parameter(name).any() for name in added if name.split(".")[0] not in copies):
         raise RuntimeError("the layers differ")
     return model
 

@@ -17,6 +17,7 @@ from lti.phantoms.simulate import OVERSAMPLING, Simulation, measure
 Range = tuple[float, float]
 
 _MOST_VIEWS = 170
+_NARROW_ARC = 60
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ class Scanners:
     """Arcs within 20° of ``usual_arc``, on top of the others. They leave the most for a model to learn."""
     reaches: tuple[float, ...] = (1.1, 1.43)
     """The widths, in image widths, of detectors that are not truncated."""
+    narrow_share: float = 0.0
+    """Arcs under 60°, on top of the others, and the narrowest most often."""
 
     def __post_init__(self) -> None:
         for name in ("arc", "view_step", "source_distance", "ray_spacing", "noise"):
@@ -87,6 +90,8 @@ class Scanners:
         arc = rng.triangular(low, np.clip(self.usual_arc, low, high), high) if usual else rng.uniform(low, high)
         if self.common_share and rng.random() < self.common_share:
             arc = float(np.clip(self.usual_arc + rng.uniform(-20, 20), low, high))
+        if self.narrow_share and rng.random() < self.narrow_share:
+            arc = min(low + max(_NARROW_ARC - low, 0) * rng.random() ** 2, high)
         step = log_uniform(rng, 2, 6) if rng.random() < self.sparse_share else log_uniform(rng, *self.view_step)
         angles = np.linspace(-arc / 2, arc / 2, int(np.clip(round(arc / step) + 1, 8, _MOST_VIEWS)))
         if rng.random() < self.uneven_share:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
+from torch.nn.functional import grid_sample, interpolate
 
 from lti.phantoms import outlines
 from lti.phantoms.canvas import Canvas, log_uniform
@@ -29,6 +30,15 @@ class RealVolumes:
             moved = moved + 0.5 if rng.random() < 0.5 else moved.floor()
             return sampled(volume, moved[..., rng.permutation(3).tolist()] + centre)
         return sampled(volume, turned(rng, points * log_uniform(rng, *self.voxels_a_pixel)) + centre)
+
+
+def extruded(rng: Generator, image: Tensor, points: Tensor) -> Tensor:
+    """A volume from one slice with a pixel for each point. Its shapes drift, swell and shrink along the axis."""
+    side, pixel = image.shape[-1], float(points[0, 0, 1, 0] - points[0, 0, 0, 0])
+    slopes = torch.from_numpy(rng.normal(0, log_uniform(rng, 0.05, 0.8), (1, 2, *[int(rng.integers(2, 9))] * 2)))
+    slopes = interpolate(slopes.float(), points.shape[1:3], mode="bicubic")[0].permute(1, 2, 0)
+    places = (points[..., :2] + slopes * points[..., 2:]) * torch.tensor([2, -2]) / (side * pixel)
+    return grid_sample(image.expand(len(points), 1, -1, -1), places, align_corners=False)[:, 0]
 
 
 def regraded(rng: Generator, values: Tensor) -> Tensor:

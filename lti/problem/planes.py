@@ -22,7 +22,8 @@ from lti.operators.radon import Radon
 from lti.problem.problem import Problem
 from lti.problem.volume import coverage
 
-_CHUNK_PIXELS = 5e6
+_CHUNK_PIXELS, _CHUNK_PLANES = 5e6, 50
+"""At most. The network's features take more memory than all the rest of a block."""
 _LINK_REACH = 3
 """Planes that are passed through the network with a chunk, on each side of it."""
 _SECOND_FAMILY = 0.7
@@ -44,7 +45,7 @@ def on_planes(
     volumes = [volume.transpose(0, -1) if family else volume for volume in volumes]
     count, shape = len(volumes[0]), tuple(volumes[0].shape[-2:])
     stack, reach = _as_slices(problem, arcs[family], shape, len(arcs)), _LINK_REACH * is_linked
-    size = max(4 * _LINK_REACH, int(_CHUNK_PIXELS / shape[0] / shape[1]))
+    size = max(4 * _LINK_REACH, min(int(_CHUNK_PIXELS / shape[0] / shape[1]), _CHUNK_PLANES))
     parts = []
     for chunk in np.array_split(np.arange(count), -(-count // size)):
         first = max(0, chunk[0] - reach)

@@ -83,8 +83,9 @@ class PhantomData(lightning.LightningDataModule):
 
     def _training_draws(self) -> Iterator[Draw]:
         """Each process has its own stream, which a resumed run takes up where it stopped."""
-        rank, step = (self.trainer.global_rank, self.trainer.global_step) if self.trainer else (0, 0)
-        return (partial(self.example, "train", (rank, index)) for index in itertools.count(step))
+        trainer = self.trainer
+        rank, done = (trainer.global_rank, trainer.global_step * trainer.accumulate_grad_batches) if trainer else (0, 0)
+        return (partial(self.example, "train", (rank, index)) for index in itertools.count(done))
 
     def _family(self, name: str, split: Split) -> Family:
         if name == "own":

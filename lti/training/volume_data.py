@@ -22,7 +22,7 @@ from lti.phantoms.scanners import Scanners
 from lti.phantoms.simulate import OVERSAMPLING, measure
 from lti.phantoms.solids import SOLIDS, Solid
 from lti.phantoms.space import lattice
-from lti.phantoms.specimens import RealVolumes, outline_mask, regraded, textured
+from lti.phantoms.specimens import RealVolumes, extruded, outline_mask, regraded, textured
 from lti.problem.problem import Problem
 from lti.training.data import PhantomData
 
@@ -35,9 +35,10 @@ _LARGEST_SIDE = 640
 class VolumeData(PhantomData):
     """A batch is unrelated slices of ``families``, or else one block of a solid (name: share).
 
-    The solid ``volumes`` is the public real volumes. The shares say how often a batch is a block, teaches detail
-    stages, is a sheet wider than the detector (of the blocks), has a support, is signed, has heavy noise, or stands
-    in the wider grid that an oblique wedge is turned upright on.
+    The solid ``volumes`` is the public real volumes, and ``extruded`` is a slice of ``families`` drawn out along the
+    axis. The shares say how often a batch is a block, teaches detail stages, has a support, is signed, has heavy noise,
+    or stands in the wider grid that an oblique wedge is turned upright on; and how often a block is a sheet wider than
+    the detector, or has its slices so far apart that they are not linked.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class VolumeData(PhantomData):
         heavy_noise_share: float = 0.08,
         block_sizes: Sequence[int] = (64, 96, 96, 128),
         turned_share: float = 0.08,
+        unlinked_share: float = 0.1,
         **keywords: Any,
     ) -> None:
         super().__init__(families, scanners, **keywords)
@@ -60,7 +62,7 @@ class VolumeData(PhantomData):
         self.block_share = block_share if self.solid_shares else 0.0
         self.detail_share, self.sheet_share, self.support_share = detail_share, sheet_share, support_share
         self.signed_share, self.heavy_noise_share, self.block_sizes = signed_share, heavy_noise_share, block_sizes
-        self.turned_share = turned_share
+        self.turned_share, self.unlinked_share = turned_share, unlinked_share
         self._large_size = 2 * max(self.sizes)
         self._real: dict[Split, Solid] = {}
         if "volumes" in self.solid_shares:
@@ -123,20 +125,26 @@ class VolumeData(PhantomData):
     ) -> tuple[Tensor, bool, Tensor | None]:
         """The objects, whether they are linked, and a sheet's support."""
         # Coarse levels see a volume's slices closer together than their pixels. Far apart, they are single slices.
-        step = rng.choice([1.0, log_uniform(rng, 0.25, 1), log_uniform(rng, 1, 2.5), 9.0], p=[0.66, 0.14, 0.1, 0.1])
+        step = rng.choice([1.0, log_uniform(rng, 0.25, 1), log_uniform(rng, 1, 2.5)], p=[0.73, 0.16, 0.11])
+        step = 9.0 if rng.random() < self.unlinked_share else step
         points = lattice((self.batch_size, *(OVERSAMPLING * side for side in shape)), 1 / OVERSAMPLING, float(step))
         shares = np.array(list(self.solid_shares.values()), float)
         while True:
             name = list(self.solid_shares)[rng.choice(len(shares), p=shares / shares.sum())]
-            values = self._real[split](rng, points) if name == "volumes" else SOLIDS[name](rng, points)
-            if name != "ellipsoids":
+            values, has_outline = self._solid(rng, split, name, points), name in ("ellipsoids", "extruded")
+            if not has_outline:
                 values = regraded(rng, values)
                 values = textured(rng, values, points) if name != "volumes" and rng.random() < 0.5 else values
             values = (values - values.mean()) * rng.choice([-1, 1]) if signed else values
             mask, support = _sheet(rng, points) if is_sheet else (outline_mask(rng, points), None)
-            values = values if name == "ellipsoids" and not (is_sheet or signed) else values * mask
+            values = values if has_outline and not (is_sheet or signed) else values * mask
             if values.std((-2, -1)).min() > 0.02 * (step > 3) and values.std() > 0.02:
                 return values, bool(step < 3), support
+
+    def _solid(self, rng: Generator, split: Split, name: str, points: Tensor) -> Tensor:
+        if name == "extruded":
+            return extruded(rng, self.objects(rng, split, max(points.shape[1:3]), 1)[0], points)
+        return self._real[split](rng, points) if name == "volumes" else SOLIDS[name](rng, points)
 
     def _noisy(self, rng: Generator, clean: Tensor, linked: bool, signed: bool, factor: float) -> Tensor:
         low, high = (factor * share for share in self.scanners.noise)

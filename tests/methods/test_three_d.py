@@ -6,9 +6,10 @@ import torch
 
 import lti
 from lti.methods.registry import METHODS
+from lti.networks.store import build_model
 from lti.phantoms.ellipsoids import Ellipsoid, draw_ellipsoids, project_ellipsoids, random_ellipsoids
 from lti.pipeline.reconstruct import make_plan
-from lti.pipeline.three_d import blocks
+from lti.pipeline.three_d import blocks, check
 from tests.objects import error
 
 FAR = {"source_origin": 100, "source_detector": 150}
@@ -48,6 +49,28 @@ def test_blocks_give_the_volume_of_one_solve(monkeypatch):
     parts = lti.reconstruct(scan, "tv", iterations=60)
     assert error(parts.image, whole.image) < 0.2 * error(whole.image, truth)
     assert parts.data_residual.shape == scan.sinogram.shape
+
+
+@pytest.mark.parametrize("first", [-55, 10, 40])
+def test_rows_near_the_source_plane_are_checked_as_fans_with_an_upright_wedge(first):
+    _, scan = scanned(random_ellipsoids(13, count=4), cone(first, first + 110))
+    plan = make_plan(scan, "cascade", None, None, {})
+    fans, grid = check._as_fans(scan.with_rays(lambda rays: rays[4:8], geometry=scan.geometry.rows(slice(4, 8))), plan)
+    assert abs((fans.geometry.wedge.centre_deg + 90) % 180 - 90) < 1.5
+    assert lti.reconstruct(fans, "tv", grid, iterations=60).residual < 0.04
+
+
+def test_rows_far_from_the_source_plane_are_checked_in_3d():
+    _, scan = scanned(random_ellipsoids(13, count=4), cone(shape=(30, 36)))
+    assert check._as_fans(scan, make_plan(scan, "cascade", None, None, {})) is None
+
+
+def test_auto_refuses_a_broken_model_for_a_cone_beam_and_keeps_its_own():
+    torch.manual_seed(0)
+    broken = build_model("cascade", widths=[8, 8], depths=[1, 1], volumetric=True)
+    torch.nn.init.normal_(broken.unet.head.weight, std=0.2)
+    _, scan = scanned(random_ellipsoids(13, count=4), cone(shape=(10, 36)))
+    assert [make_plan(scan, "auto", None, model, {}).method for model in (broken, None)] == ["tv", "cascade"]
 
 
 def test_an_object_wider_than_the_field_is_solved_beyond_it():

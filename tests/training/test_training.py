@@ -2,6 +2,7 @@ import csv
 import signal
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -169,6 +170,12 @@ def test_a_signal_saves_the_run(train, lti_command, tmp_path, monkeypatch, numbe
     assert (outcome.status, signal.getsignal(number)) == (128 + number, handler)
     assert "stopped after 2 steps" in outcome.err
     assert read_header(train(*TINY, "trainer.max_steps=3", "resume=true"))["steps"] == 3
+
+
+def test_a_resumed_run_draws_no_batch_again_though_a_step_takes_several():
+    data = PhantomData({"ellipses": 1}, Scanners())
+    data.trainer = SimpleNamespace(global_rank=0, global_step=5, accumulate_grad_batches=4)
+    assert next(iter(data.train_dataloader())).args == ("train", (0, 20))
 
 
 def test_one_device_in_a_slurm_job_and_a_resume_with_another_network(train, refused, monkeypatch):

@@ -2,13 +2,17 @@
 
 import random
 
+import numpy as np
 import pytest
 import torch
 
 from lti.methods.cascade.practice import Practice
 from lti.networks.store import build_model, grown_from, load_model, save_model
 from lti.networks.unet import Context
+from lti.phantoms import family
 from lti.phantoms.scanners import Scanners
+from lti.phantoms.space import lattice
+from lti.phantoms.specimens import extruded
 from lti.training.volume_data import VolumeData
 from tests.objects import error
 
@@ -17,6 +21,20 @@ def stream(**shares):
     scanners = Scanners(view_step=(3, 4), noise=(1e-4, 1e-4), reaches=(1.0, 1.43))
     plain = {"heavy_noise_share": 0, "signed_share": 0, "sizes": [32], "block_sizes": [32], "batch_size": 4}
     return VolumeData({"shapes": 1}, scanners, {"grains": 1}, **plain | shares)
+
+
+def test_an_extruded_slice_is_itself_in_the_middle_and_changes_along_the_axis():
+    image = torch.from_numpy(family("shapes")(np.random.default_rng(0), 64)).float()
+    volume = extruded(np.random.default_rng(1), image, lattice((9, 64, 64), 0.5, 1))
+    assert error(volume[4], image) < 1e-4
+    assert 1e-3 < error(volume[5], image) < error(volume[8], image)
+
+
+def test_narrow_arcs_come_as_often_as_asked():
+    scanners, rng = Scanners(arc=(28, 165), common_share=1, narrow_share=0.25), np.random.default_rng(0)
+    arcs = np.array([np.ptp(scanners.geometry(rng, 32).angles_deg) for _ in range(400)])
+    assert np.mean(arcs <= 60) == pytest.approx(0.25, abs=0.06)
+    assert arcs.min() >= 28
 
 
 def small_model(**config):
@@ -34,19 +52,22 @@ def test_a_lessons_truth_explains_its_data_from_within_its_support(kind):
         assert error(problem.inside_support(truth), truth) < 0.1
 
 
-@pytest.mark.parametrize("detail_share", [0, 1])
-def test_a_lesson_trains_one_network_and_leaves_the_other(detail_share):
-    model = grown_from(small_model(), detail_network=True)
-    lesson = stream(detail_share=detail_share).example("train", (0,))
+@pytest.mark.parametrize(
+    ("network", "detail_share", "unlinked_share"), [("unet", 0, 1), ("block", 0, 0), ("detail", 1, 0), ("detail", 1, 1)]
+)
+def test_a_lesson_trains_one_network_and_leaves_the_others(network, detail_share, unlinked_share):
+    model = grown_from(small_model(), detail_network=True, block_network=True)
+    lesson = stream(detail_share=detail_share, block_share=1, unlinked_share=unlinked_share).example("train", (0,))
     Practice(model, 1, 0, random.Random(0)).loss(lambda: lesson).backward()
     trained = {name.split(".")[0] for name, weight in model.named_parameters() if weight.grad is not None}
-    assert trained == {"detail" if detail_share else "unet"}
+    assert trained == {network}
 
 
 @torch.no_grad()
-def test_a_new_detail_network_changes_nothing_and_survives_half_precision(tmp_path):
+@pytest.mark.parametrize("is_detail", [False, True])
+def test_new_networks_change_nothing_and_survive_half_precision(tmp_path, is_detail):
     old = small_model()
-    save_model(grown_from(old, detail_network=True).half(), tmp_path / "half.safetensors")
-    context = Context(torch.rand(1, 2, 16, 16), torch.rand(3, 4), True, is_detail=True)
+    save_model(grown_from(old, detail_network=True, block_network=True).half(), tmp_path / "half.safetensors")
+    context = Context(torch.rand(1, 2, 16, 16), torch.rand(3, 4), True, is_detail)
     inputs = (*torch.rand(3, 3, 16, 16), torch.rand(3, 4), 0, context)
     assert error(load_model(tmp_path / "half.safetensors")(*inputs).image, old(*inputs).image) < 1e-3

@@ -23,6 +23,7 @@ class Contender(NamedTuple):
     settings: tuple[Any, ...] = (None,)
     """In order. Tuning walks downhill from the middle one."""
     has_fan: bool = True
+    largest_side: int = 512
 
     def attempts(self, scan: Scan, side: int, setting: Any) -> Attempts:
         module, name = self.function.split(":")
@@ -31,9 +32,11 @@ class Contender(NamedTuple):
 
 _PEERS = "lti.evaluation.peers"
 AUTO = Contender("lti auto", f"{__name__}:auto")
+FAST_AUTO = Contender("lti auto, fast=true", f"{__name__}:fast_auto")
 TV = Contender("lti tv", f"{__name__}:tv", tuple(1.6**step for step in range(-6, 7)))
 LONGER_TV = Contender("lti tv", f"{__name__}:longer_tv")
-DEEPINVERSE = Contender("DeepInverse TV", f"{_PEERS}.deepinverse:tv")
+DEEPINVERSE = Contender("DeepInverse TV", f"{_PEERS}.deepinverse:tv", largest_side=256)
+"""At 512² it has done some 60 iterations when its time is up, which says nothing of its image."""
 OTHERS = (
     Contender("ASTRA FBP", f"{_PEERS}.astra:fbp", ("ram-lak", "shepp-logan", "cosine", "hann", "parzen"), False),
     Contender("ASTRA SIRT", f"{_PEERS}.astra:sirt", (1.0, 1.5, 1.9, 1.99)),
@@ -42,7 +45,7 @@ OTHERS = (
     Contender("svmbir", f"{_PEERS}.svmbir:mbir", tuple(range(-5, 5))),
 )
 CONE_PEERS = (
-    Contender("RTK SART", f"{_PEERS}.rtk:sart", (0.3, 0.6, 1.0, 1.4, 1.8)),
+    Contender("RTK SART", f"{_PEERS}.rtk:sart", (0.6, 1.0, 1.4, 1.8, 1.95)),
     Contender("RTK SART with TV", f"{_PEERS}.rtk:tv", (1e-4, 2e-4, 4e-4, 8e-4, 1.6e-3, 3.2e-3, 6.4e-3)),
     Contender("mbirjax", f"{_PEERS}.mbirjax:mbir", tuple(range(-5, 4))),
 )
@@ -51,6 +54,10 @@ CONE_PEERS = (
 def auto(scan: Scan, side: int, model: str | None) -> Attempts:
     grid = Grid((side, side)) if scan.geometry.ndim == 2 else None
     yield Attempt(None, reconstruct(scan, "auto", grid, model=model).image.numpy())
+
+
+def fast_auto(scan: Scan, _side: int, _setting: None) -> Attempts:
+    yield Attempt(None, reconstruct(scan, fast=True).image.numpy())
 
 
 def tv(scan: Scan, side: int, factor: float, iterations: int | None = None) -> Attempts:
@@ -67,9 +74,16 @@ def automatic_tv_weight(scan: Scan, side: int) -> float:
     return problem.physical_weight(automatic_weight(problem))
 
 
-def timed(contender: Contender, scan: Scan, side: int, setting: Any) -> tuple[list[tuple[Attempt, float]], float]:
-    """Each attempt with its seconds, and the megabytes that a small scan took first, loading libraries and kernels."""
+def timed(
+    contender: Contender, scans: list[Scan], side: int, settings: list[Any]
+) -> tuple[list[list[tuple[Attempt, float]]], float]:
+    """Each scan's attempts with their seconds, and the megabytes that a small scan took first, loading the kernels."""
+
+    def attempts(scan: Scan, setting: Any) -> list[tuple[Attempt, float]]:
+        began = time.perf_counter()
+        return [(attempt, time.perf_counter() - began) for attempt in contender.attempts(scan, side, setting)]
+
     shadow = np.sqrt((1 - np.linspace(-2, 2, 46) ** 2).clip(0), dtype=np.float32)
-    next(contender.attempts(Scan(np.tile(shadow, (12, 1)), ParallelBeam(np.arange(12) * 10.0, 46)), 32, setting))
-    at_rest, began = peak_megabytes(), time.perf_counter()
-    return [(attempt, time.perf_counter() - began) for attempt in contender.attempts(scan, side, setting)], at_rest
+    next(contender.attempts(Scan(np.tile(shadow, (12, 1)), ParallelBeam(np.arange(12) * 10.0, 46)), 32, settings[0]))
+    at_rest = peak_megabytes()
+    return list(map(attempts, scans, settings)), at_rest

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from lti.core.grid import Grid
-from lti.evaluation.benchmarks._contenders import AUTO, CONE_PEERS, Contender
+from lti.evaluation.benchmarks._contenders import AUTO, CONE_PEERS, FAST_AUTO, Contender
 from lti.evaluation.datasets import Case, Setting, cases
 from lti.evaluation.metrics import relative_error
 from lti.evaluation.peers import Attempts
@@ -23,7 +23,7 @@ from lti.evaluation.tuning import downhill
 def run() -> Iterator[dict[str, Any]]:
     validation, test = walnut(64, 1), walnut(85, 0)
     next(_attempts(AUTO, validation, None))  # Loads the kernels, as tuning loads the peers.
-    for contender in (AUTO, *CONE_PEERS):
+    for contender in (AUTO, FAST_AUTO, *CONE_PEERS):
         yield from rows(contender, test, tuned(contender, validation))
 
 
@@ -54,7 +54,7 @@ def rows(contender: Contender, case: Case, setting: Any) -> Iterator[dict[str, A
 def _attempts(contender: Contender, case: Case, setting: Any) -> Attempts:
     slices, _, side = case.truth.shape
     taller = Grid((slices + 2 * (slices // 10), side, side), case.scan.default_grid().pixel_size)
-    return contender.attempts(case.scan if contender is AUTO else replace(case.scan, grid=taller), side, setting)
+    return contender.attempts(replace(case.scan, grid=taller) if contender in CONE_PEERS else case.scan, side, setting)
 
 
 def _error(image: np.ndarray, case: Case) -> float:

@@ -37,7 +37,9 @@ _DISCS = {"validation": ("tb",), "test": ("ta", "tc", "td")}
 
 def run() -> Iterator[dict[str, Any]]:
     for dataset in _MODELS:
-        yield from rows(dataset)
+        for row in rows(dataset):
+            print(*row.values(), sep=", ", file=sys.stderr)  # The whole table takes an hour.
+            yield row
 
 
 def rows(dataset: str) -> Iterator[dict[str, Any]]:
@@ -49,8 +51,8 @@ def rows(dataset: str) -> Iterator[dict[str, Any]]:
         cases = _cases(dataset, side, "test")
         entries = [(AUTO, model) for model in dict.fromkeys((None, _MODELS[dataset]))] + list(tuned.items())
         # These minimise what tv does, so they take the weight that was tuned there.
-        for contender, setting in (*entries, (LONGER_TV, tuned[TV]), (DEEPINVERSE, tuned[TV])):
-            print(f"{dataset}, {side}²: {contender.name}", file=sys.stderr)
+        entries += [(each, tuned[TV]) for each in (LONGER_TV, DEEPINVERSE) if side <= each.largest_side]
+        for contender, setting in entries:
             yield from ({"data": dataset, "size": side, **row} for row in _means(contender, setting, cases, side))
 
 
@@ -58,10 +60,10 @@ def _means(contender: Contender, setting: Any, cases: list[Case], side: int) -> 
     """A row for each budget that all the objects reach. Runs that end by themselves share a last one."""
     if contender.name == "svmbir":  # Its first run at a size stores the system matrix, and is not timed.
         next(contender.attempts(cases[0].scan, side, setting))
-    scores = defaultdict(list)
-    for case in cases:
-        given = setting * automatic_tv_weight(case.scan, side) if contender is DEEPINVERSE else setting
-        (attempts, at_rest), megabytes = in_own_process(timed, contender, case.scan, side, given)
+    scans, scores = [case.scan for case in cases], defaultdict(list)
+    given = [setting * automatic_tv_weight(scan, side) if contender is DEEPINVERSE else setting for scan in scans]
+    (runs, at_rest), megabytes = in_own_process(timed, contender, scans, side, given)
+    for case, attempts in zip(cases, runs, strict=True):
         for (budget, image, remark), seconds in attempts:
             scores["to its end" if remark else budget].append((_error(image, case), seconds, megabytes - at_rest))
     for iterations, found in scores.items():

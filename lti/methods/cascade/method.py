@@ -21,7 +21,7 @@ from lti.problem.coupling import Coupling
 from lti.problem.problem import Problem
 from lti.problem.regularisation import automatic_weight
 from lti.problem.rehearsal import Rehearsal
-from lti.problem.result import finished, is_image_alone
+from lti.problem.result import finished, image_alone, is_image_alone
 from lti.problem.scales import rescaled, upright_turn
 
 _SMOOTHING_BEFORE_SHARPENING, _SMOOTHING_WITHOUT_TEXTURE = 2.0, 3.0
@@ -63,7 +63,7 @@ def solve(problem: Problem, model: CascadeModel, options: CascadeOptions) -> Sol
 
 def _by_pyramid(problem: Problem, model: CascadeModel, options: CascadeOptions) -> Solution:
     """The network runs at every level up to the scan's own pixels."""
-    effort, automatic = Effort.of(model, options.fast, problem.is_cut), automatic_weight(problem)
+    effort, automatic = Effort.of(model, options.fast, problem), automatic_weight(problem)
     effort = effort._replace(
         stages=options.iterations or effort.stages, last_stages=effort.last_stages if options.sharpen else 0
     )
@@ -115,7 +115,12 @@ def rehearse(scan: Scan, grid: Grid, options: CascadeOptions) -> Rehearsal:
     else:
         problem = network_view(problem, model).problem
     plain = replace(options, weight=None, fast=options.fast or not model.config.detail_network)
-    return Rehearsal(problem, lambda part: solve(part, model, plain).image, material_of(model.config).is_rigid(problem))
+
+    def image(part: Problem) -> Tensor:
+        with image_alone(True):
+            return solve(part, model, plain).image
+
+    return Rehearsal(problem, image, material_of(model.config).is_rigid(problem))
 
 
 def _network(setup: Setup, scan: Scan) -> CascadeModel:

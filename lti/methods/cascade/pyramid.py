@@ -29,15 +29,18 @@ class Effort(NamedTuple):
     detail_data_steps: int
     averages_mirrors: bool
     averaged_stages: int = 1
+    thrift: float = 1.0
+    """See ``complete``. In 3D the projections cost more than the network."""
 
     @classmethod
-    def of(cls, model: CascadeModel, fast: bool, is_cut: bool = False) -> "Effort":
+    def of(cls, model: CascadeModel, fast: bool, problem: Problem) -> "Effort":
         """Coarse levels blur an object that ends at a given support, and its edge takes more passes to restore."""
         config = model.config
         stages, data_steps = min(config.stages, 6), config.detail_data_steps or config.data_steps
         if config.detail_network:  # It needs fewer passes, and a mean over stages does what one over mirrors did.
-            passes = (min(stages, 4), 2, 1) if fast else (stages, 3, config.detail_stages if is_cut else 2)
-            return cls(*passes, data_steps, False, len(ALL_MIRRORS))
+            passes = (min(stages, 4), 2, 1) if fast else (stages, 3, config.detail_stages if problem.is_cut else 2)
+            thrift = 0.5 if fast and problem.geometry.ndim == 3 else 1.0
+            return cls(*passes, data_steps, False, len(ALL_MIRRORS), thrift)
         full = cls(config.stages, config.detail_stages, config.detail_stages, data_steps, True)
         return cls(stages, 2, 1, 6, False) if fast else full
 
@@ -77,7 +80,7 @@ def climb(
     coarsest = levels[0].problem if levels else upright.problem
     # Averaging over mirror images pays only where the coarsest level is also the last, and costs too much in 3D.
     mirrors = ALL_MIRRORS if effort.averages_mirrors and not levels and problem.geometry.ndim == 2 else None
-    stage, history = complete(coarsest, model, effort.stages, mirrors, effort.averaged_stages)
+    stage, history = complete(coarsest, model, effort.stages, mirrors, effort.averaged_stages, effort.thrift)
     image, log_error = coarsest.feasible(stage.image), stage.log_error
     image = _refined(coarsest, image, smoothing) if levels else image
     for level in levels:

@@ -1,5 +1,6 @@
 """The stages of the cascade, which training and reconstruction share."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -47,17 +48,20 @@ def complete(
     count: int | None = None,
     mirrors: Mirrors | None = ALL_MIRRORS,
     averaged: int = 1,
+    thrift: float = 1.0,
 ) -> tuple[Stage, list[float]]:
     """Run the stages on a canonical problem. Also returns the relative change of the image in each.
 
     Without ``mirrors``, each stage takes one mirror image in turn. The result is the mean of the last ``averaged``.
+    ``thrift`` is the share of the trained number of projections that the start and the data steps take.
     """
     count = count or model.config.stages
-    stage, history, image, log_error = first_stage(problem, model), [], problem.zeros(), problem.zeros()
+    stage, history, image, log_error = first_stage(problem, model, thrift), [], problem.zeros(), problem.zeros()
+    data_steps = math.ceil(thrift * model.config.data_steps)
     averaged = min(averaged, (count + 2) // 2)  # The first stages are far from the answer.
     for index in steps("cascade", count):
         with listening(None):
-            before, stage = stage.image, next_stage(problem, model, stage, mirrors or in_turn(stage))
+            before, stage = stage.image, next_stage(problem, model, stage, mirrors or in_turn(stage), data_steps)
         history.append(float((stage.image - before).norm() / stage.image.norm().clamp_min(1e-30)))
         if index >= count - averaged:
             image += stage.image
@@ -65,14 +69,14 @@ def complete(
     return stage._replace(image=image / averaged, log_error=log_error / averaged), history
 
 
-def first_stage(problem: Problem, model: CascadeModel) -> Stage:
+def first_stage(problem: Problem, model: CascadeModel, thrift: float = 1.0) -> Stage:
     outline = material_of(model.config).outline(problem)
     if model.config.start == "fbp":
         start = filtered_backprojection(problem)
     elif outline is None:
-        start = rough_tv(problem)
+        start = rough_tv(problem, thrift)
     else:
-        start = rough_tv(replace(problem, support=problem.inside_support(outline.ceil())))
+        start = rough_tv(replace(problem, support=problem.inside_support(outline.ceil())), thrift)
     planes = context_planes(problem) if model.config.volumetric else None
     return Stage(start, torch.zeros_like(start), start, 0, outline, planes)
 

@@ -60,7 +60,8 @@ def divide(
         rays = max(len(block.rows) for block in parts) * math.prod(geometry.shape[1:])
         return parts, solved, 4 * (volumes_held * area * max(solved) + _DATA_HELD * rays)
 
-    count = math.ceil(len(wanted) / max(_USUAL_SLICES, placement.sides[1:].max() // 2)) if placement.axes[0] == 0 else 1
+    usual = max(_USUAL_SLICES, placement.sides[1:].max() // 2)
+    count = max(1, round(len(wanted) / usual)) if placement.axes[0] == 0 else 1
     whole = blocks(1)[1][0]
     while count > 1 and sum(blocks(count)[1]) > _MOST_WORK * whole:
         count = count * 2 // 3

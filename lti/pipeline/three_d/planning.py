@@ -11,16 +11,16 @@ import torch
 from lti.core.errors import InputError
 from lti.core.geometry3d import as_3d
 from lti.core.grid import Grid
-from lti.core.scan import Constraints, Levels, Scan
+from lti.core.scan import Levels, Scan
 from lti.methods.cascade import DEFAULT_MODEL
 from lti.methods.registry import METHODS
 from lti.networks.selection import NamedModel
 from lti.pipeline.choose import FALLBACK, notes_of_auto, option_names, settled_options
 from lti.pipeline.field import parse_thickness
 from lti.pipeline.plan import Plan
-from lti.pipeline.self_check import Verdict, self_check
 from lti.pipeline.source import InMemory, Source
-from lti.pipeline.three_d.blocks import OVERLAP, block_of, divide
+from lti.pipeline.three_d.blocks import OVERLAP, divide
+from lti.pipeline.three_d.check import check_volume
 from lti.pipeline.three_d.field import Field, choose_field, supported_field
 from lti.pipeline.three_d.placement import Placement
 from lti.pipeline.three_d.plan import VolumePlan
@@ -28,12 +28,9 @@ from lti.pipeline.three_d.shadow import Shadow
 from lti.preprocess.binning3d import bin_pixels
 from lti.preprocess.levels import weighted_rays
 from lti.problem.planes import has_two_families
-from lti.problem.problem import Problem
-from lti.problem.scales import rescaled
 
 _OVERVIEW_SIDE, _OVERVIEW_VIEWS = 128, 120
 _READ_VALUES = 5e7
-_TRIAL_SLICES, _TRIAL_VOXELS = 8, 4e5
 
 
 def check_runs_in_3d(method: str, options: Mapping[str, Any], model: NamedModel | None) -> None:
@@ -71,7 +68,7 @@ def plan_volume(
             plan, method=FALLBACK, options=settled_options(FALLBACK, None, options, sample, plan.working_grid)
         )
     elif METHODS[plan.method].rehearse:
-        verdict = _check(source, plan)
+        verdict = check_volume(source, plan)
         reason = verdict.reason(model.name)
         if not verdict.passed:
             plan = _for_method(source, sample, replace(first, method=FALLBACK), None, options, thickness)
@@ -127,25 +124,3 @@ def _overview(source: Source, plan: Plan) -> Scan:
         part = bin_pixels(source.read(rows[first : first + size]).views(views), factor)
         parts.append(weighted_rays(part, plan.levels.ray_weight)[0].detach().float().cpu())
     return Scan(torch.cat(parts), geometry.views(views).rows(slice(rows.start, rows.stop)).binned(factor))
-
-
-def _check(source: Source, plan: VolumePlan) -> Verdict:
-    """On a few slices that hold much of the signal, or on the whole volume made small."""
-    geometry, placement = as_3d(source.geometry), plan.field.placement
-    rows = range(min(block.rows.start for block in plan.blocks), max(block.rows.stop for block in plan.blocks))
-    if placement.axes[0] == 0 and plan.directions.is_upright:
-        slices = range(plan.blocks[0].slices.start, plan.blocks[-1].slices.stop)
-        signal = source.sample.sinogram.square().sum((1, 2)).cpu().numpy() + 1e-30
-        heights = placement.in_voxels(as_3d(source.sample.geometry).rays(0)[0].mean(1))[:, 0] / geometry.magnification
-        # Of the strong rows the one nearest the source's plane, whose rays reach the fewest slices.
-        middle = min(heights[signal >= 0.5 * signal.max()], key=abs) + placement.sides[0] / 2
-        half = round(_TRIAL_SLICES / 2 * max(1, placement.sides[1:].max() / 128))
-        first = int(np.clip(middle - half, slices.start, max(slices.start, slices.stop - 2 * half)))
-        rows = block_of(range(first, first + 2 * half), placement, geometry, 0).rows or rows
-    scan, placement = plan.posed(source.read(rows).with_rays(torch.Tensor.detach))
-    factor = (math.prod(placement.grid.shape) / _TRIAL_VOXELS) ** (1 / 3)
-    problem = rescaled(Problem.of(scan, placement.grid), factor if factor > 1.3 else 1).problem
-    known = Constraints(problem.support, scan.constraints.signed, linked=True)
-    rehearse = METHODS[plan.method].rehearse
-    assert rehearse is not None
-    return self_check(rehearse(replace(problem.scan, constraints=known), Grid(problem.shape), plan.options))

@@ -1,0 +1,15 @@
+# @package _global_
+# The second part of general: its network for linked slices.
+defaults: [general, _self_]
+
+name: blocks
+data:
+  block_share: 1
+  unlinked_share: 0
+  sheet_share: 0.17
+  solids: {volumes: 9, grains: 2, foams: 1, pores: 2, fibres: 2, membranes: 1.2, layers: 0.5, boards: 0.5, ellipsoids: 0.7, extruded: 2}
+  families: {ellipses: 2, shapes: 1.5, holes: 1, ct: 4}
+geometry:
+  usual_arc: 113
+  common_share: 0.6
+  narrow_share: 0.04
