@@ -17,7 +17,7 @@ class Layout:
     """The axes before row and column: none for one image."""
     slice_spacing: float
     job: str = ""
-    """Identifies the work, for a format that can take up an interrupted run."""
+    """Identifies the work, so that only the same work takes up an interrupted run."""
 
     @property
     def count(self) -> int:
@@ -26,7 +26,7 @@ class Layout:
 
 class Writer(ABC):
     progress: Path | None = None
-    """A folder that an interrupted run leaves for the next, where the format can resume."""
+    """A folder that an interrupted run leaves for the next, if it can resume."""
 
     def __init__(self, path: Path, layout: Layout) -> None:
         self.path, self.layout = path, layout

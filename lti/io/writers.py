@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ from lti.core.reconstruction import Reconstruction
 from lti.io import hdf5
 from lti.io.meshes import write_vtu
 from lti.io.pictures import display_range, grey, save_png, sheet_slices, tiled
+from lti.io.resuming import Journal, progress_folder
 from lti.io.writer_base import Layout, Writer, pixels_of, record_of
 
 SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".h5", ".hdf5", ".mrc", ".zarr", ".vtu")
@@ -50,7 +52,8 @@ def check_method(path: Path, method: str) -> None:
 
 
 @contextmanager
-def writing(path: Path, layout: Layout) -> Iterator[Writer]:
+def writing(path: Path, layout: Layout, is_long: bool = False) -> Iterator[Writer]:
+    """Zarr can always resume. For another format that takes a second copy, which only a long run is worth."""
     check_output(path)
     suffix = path.suffix.lower()
     if suffix == ".zarr":
@@ -61,8 +64,16 @@ def writing(path: Path, layout: Layout) -> Iterator[Writer]:
         return
     kinds: dict[str, type[Writer]] = {".npy": _Npy, ".png": _Png, ".mrc": _Mrc, ".h5": _Hdf5, ".hdf5": _Hdf5}
     kinds[".vtu"] = _Vtu
-    with atomic_path(path) as temporary:
-        yield kinds.get(suffix, _Tiff)(temporary, layout)
+    kind = kinds.get(suffix, _Tiff)
+    if not is_long:
+        with atomic_path(path) as temporary:
+            yield kind(temporary, layout)
+        return
+    with progress_folder(path, layout.job) as progress:
+        (temporary := progress / f"output{suffix}").unlink(missing_ok=True)
+        yield Journal(kind(temporary, layout), progress, holds_the_image_alone(path))
+        temporary.replace(path)
+        shutil.rmtree(progress.parent)
 
 
 class _Raw(Writer):

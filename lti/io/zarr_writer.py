@@ -9,10 +9,9 @@ from typing import Any
 
 import zarr
 
-from lti.core.atomic import atomic_path
-from lti.core.errors import InputError
 from lti.core.reconstruction import Reconstruction
 from lti.io.pyramid import axes_to_halve, fill_halved
+from lti.io.resuming import ResumingWriter, progress_folder
 from lti.io.writer_base import Layout, Writer, pixels_of, record_of
 
 _CHUNK_SIDE = 1024
@@ -20,41 +19,21 @@ _CHUNK_SIDE = 1024
 
 @contextmanager
 def writing_zarr(path: Path, layout: Layout) -> Iterator[Writer]:
-    partial = path.with_name(path.name + ".partial")
-    try:
-        writer = _Zarr(partial, layout)
-        try:
-            yield writer
-        except BaseException as error:
-            if not (layout.job and any(writer.progress.glob("*.done"))):
-                shutil.rmtree(partial)
-            elif isinstance(error, InputError):
-                raise InputError(f"{error} (the finished slices are kept in {partial})") from error
-            raise
+    with progress_folder(path, layout.job) as progress:
+        yield _Zarr(progress, layout)
         replaced = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.replaced")
         if path.exists():
             path.rename(replaced)
-        partial.rename(path)
-        shutil.rmtree(path / writer.progress.name)
+        progress.parent.rename(path)
+        shutil.rmtree(path / progress.name)
         shutil.rmtree(replaced, ignore_errors=True)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
 
 
-class _Zarr(Writer):
-    progress: Path
-
-    def __init__(self, path: Path, layout: Layout) -> None:
-        super().__init__(path, layout)
-        self.progress = path / ".lti-progress"
-        job = self.progress / "job"
-        if path.exists() and not (layout.job and job.is_file() and job.read_text() == layout.job):
-            if any(path.iterdir()) and not self.progress.is_dir():
-                raise InputError(f"{path} is in the way, and is not an interrupted run: move it")
-            shutil.rmtree(path)
-        self.progress.mkdir(parents=True, exist_ok=True)
-        job.write_text(layout.job)
-        self.group = zarr.open_group(path, mode="a", zarr_format=3)
+class _Zarr(ResumingWriter):
+    def __init__(self, progress: Path, layout: Layout) -> None:
+        super().__init__(progress.parent, layout)
+        self.progress = progress
+        self.group = zarr.open_group(self.path, mode="a", zarr_format=3)
         self.axes = ("z", "y", "x") if layout.leading else ("y", "x")
 
     def write(self, first: int, part: Reconstruction) -> None:
@@ -64,12 +43,7 @@ class _Zarr(Writer):
             array[first : first + len(pixels)] = pixels
         else:
             array[...] = pixels[0]
-        with atomic_path(self.progress / f"{first}.done") as marker:
-            marker.write_text(repr(part.residual))
-
-    def earlier_residual(self, first: int) -> float | None:
-        marker = self.progress / f"{first}.done"
-        return float(marker.read_text()) if marker.is_file() else None
+        self.mark_done(first, part)
 
     def finish(self, summary: Reconstruction) -> None:
         unit = {"unit": "millimeter"} if summary.unit == "mm" else {}

@@ -74,7 +74,7 @@ def stream(
 
     for watcher in watchers:
         watcher.begin(layout)
-    with writing(output, layout) as writer:
+    with writing(output, layout, is_long=len(blocks) > 1 and plan.method != "fbp") as writer:
         residuals = {first: found for first in blocks if (found := _resumed(writer, watchers, first)) is not None}
         norms = {first: float(file.read(blocks[first].rows).sinogram.norm()) for first in residuals}
         todo = [first for first in blocks if first not in residuals]

@@ -7,9 +7,12 @@ import sys
 import time
 from contextlib import contextmanager
 
+import mrcfile
 import numpy as np
 import pytest
+import tifffile
 import zarr
+from skimage import io
 
 import lti
 from lti.evaluation.benchmarks.volume import rod
@@ -96,6 +99,47 @@ def test_a_killed_run_resumes_and_spares_the_finished_output(volume, tmp_path, l
     assert "resumed" in lti_command("reconstruct", volume[0], "-o", output, *FLAGS).err
     np.testing.assert_allclose(zarr.open(output)["0"][...], volume[1], atol=1e-5)
     assert list(tmp_path.iterdir()) == [output]
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".tif", ".mrc", ".h5", ".png"])
+def test_every_format_resumes_to_the_same_volume(suffix, volume, tmp_path, lti_command, monkeypatch):
+    from lti.pipeline.plan import Plan
+
+    readers = {
+        ".npy": np.load,
+        ".tif": tifffile.imread,
+        ".mrc": mrcfile.read,
+        ".png": io.imread,
+    }
+    read = readers.get(suffix, lambda path: np.stack([lti.load_result(path).image, lti.load_result(path).visible]))
+    whole, output = tmp_path / f"whole{suffix}", tmp_path / f"out{suffix}"
+    command = [
+        "reconstruct",
+        volume[0],
+        *FLAGS[:4],
+        "--method",
+        "tv",
+        "--set",
+        "iterations=3",
+        "--slices",
+        "0:21",
+        "-o",
+    ]
+    assert lti_command(*command, whole).status == 0
+    run, calls = Plan.run, iter(range(2))
+
+    def interrupted(plan, scan):
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+        return run(plan, scan)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Plan, "run", interrupted)
+        assert lti_command(*command, output).status == 130
+    assert not output.exists()
+    assert "resumed: 2 of 3" in lti_command(*command, output).err
+    np.testing.assert_array_equal(read(output), read(whole))
+    assert set(tmp_path.iterdir()) == {whole, output}
 
 
 def test_other_settings_start_afresh(volume, tmp_path, lti_command, monkeypatch):
