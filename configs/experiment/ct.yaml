@@ -6,7 +6,10 @@ defaults:
 name: ct
 description: Clinical CT slices, mostly of the chest
 init: general
-minutes: 24
+minutes: 20
+model:
+  network:
+    block_network: false
 geometry:
   usual_arc: 120
   common_share: 0.4

@@ -25,6 +25,8 @@ model:
     detail_network: true
     detail_data_steps: 4
     block_network: true
+    averages_mirrors: true
+    refinement_share: 0.5
   module:
     pool_size: 120
 geometry:

@@ -44,6 +44,10 @@ class CascadeConfig:
     """Of a volumetric model: how much its larger expected errors are raised. Calibrated with ``interval_factors``."""
     block_network: bool = False
     """Linked slices have a U-Net of their own for whole shapes, and the first one is left to single slices."""
+    averages_mirrors: bool = False
+    """With a detail network: a single slice's whole shapes are the mean over four mirror images in every stage."""
+    refinement_share: float = 1.0
+    """Of a volumetric model: how far its image moves towards the refined one. Their errors partly cancel."""
 
 
 class Prediction(NamedTuple):

@@ -17,8 +17,8 @@ from lti.networks.cascade import CascadeConfig, CascadeModel
 from lti.networks.invisible import LtiConfig, LtiModel
 from lti.networks.microlocal import MicrolocalConfig, MicrolocalModel
 
-FORMAT_VERSION = 3
-"""Version 2 adds volumetric cascades, and version 3 their detail network and weights in half precision."""
+FORMAT_VERSION = 4
+"""Version 2 adds volumetric cascades, 3 their detail network and half precision, and 4 their block network."""
 
 _KINDS: dict[str, tuple[Any, Any]] = {
     CascadeModel.kind: (CascadeModel, CascadeConfig),
@@ -38,13 +38,15 @@ def build_model(kind: str, **config: Any) -> nn.Module:
 def grown_from(start: Any, /, **config: Any) -> nn.Module:
     """A model with the weights of ``start``. What ``config`` adds changes nothing yet.
 
-    New layers begin at zero, and a new detail or block network as a copy of the first one.
+    New layers begin at zero, and a new detail or block network as a copy of the first one. The block network may be
+    dropped, and linked slices then take the first.
     """
     model: Any = build_model(**{"kind": start.kind, **asdict(start.config), **config})
     added, lost = model.load_state_dict(start.state_dict(), strict=False)
     copies = {name.split(".")[0] for name in added} & {"detail", "block"}
     for network in copies:
         model.get_submodule(network).load_state_dict(model.unet.state_dict())
+    lost = [name for name in lost if not name.startswith("block.")]
     if lost or any(model.get_parameter(name).any() for name in added if name.split(".")[0] not in copies):
         raise RuntimeError("the layers differ")
     return model

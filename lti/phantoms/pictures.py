@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from numpy.random import Generator
+from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import affine_grid, grid_sample, interpolate
 
@@ -19,9 +20,14 @@ class Pictures:
     """How often an augmented image stays within about 15° of upright."""
     turn_deg: float = 0.0
     """Every image is turned clockwise by this."""
+    spliced_share: float = 0.0
+    """How often patches inside an augmented image come from another, so that a small set cannot be learnt by heart."""
 
     def __call__(self, rng: Generator, size: int) -> np.ndarray:
-        return self.draw(int(rng.integers(len(self.images))), rng, size)
+        image = self.draw(int(rng.integers(len(self.images))), rng, size)
+        if self.augment and self.spliced_share and rng.random() < self.spliced_share:
+            return _spliced(rng, image, self.draw(int(rng.integers(len(self.images))), rng, size))
+        return image
 
     def draw(self, index: int, rng: Generator, size: int) -> np.ndarray:
         image = _squared(torch.from_numpy(self.images[index]).float())[None, None]
@@ -47,6 +53,17 @@ def _sampled(image: Tensor, turn_deg: float, zoom: np.ndarray, move: np.ndarray,
     matrix = torch.from_numpy(np.hstack([zoom[:, None] * [[cos, sin], [-sin, cos]], move])).float()
     places = affine_grid(matrix[None], list(image.shape), align_corners=False) + warp
     return grid_sample(image, places, mode="bicubic", align_corners=False)
+
+
+def _spliced(rng: Generator, image: np.ndarray, donor: np.ndarray) -> np.ndarray:
+    """The patches keep clear of both outlines, and their edges are as sharp as an organ's."""
+    size = len(image)
+    bodies = [ndimage.binary_fill_holes(each > 0.3 * each.mean()) for each in (image, donor)]
+    depth = ndimage.distance_transform_edt(bodies[0] & bodies[1]) - size * rng.uniform(0.02, 0.06)
+    field = torch.from_numpy(rng.normal(size=(1, 1, *[int(rng.integers(3, 7))] * 2)))
+    patches = interpolate(field, image.shape, mode="bicubic")[0, 0].numpy() * size / 6
+    share = (np.minimum(depth, patches) / (size / 80) + 0.5).clip(0, 1).astype(np.float32)
+    return image + share * (donor - image)
 
 
 def _regraded(rng: Generator, image: Tensor) -> Tensor:

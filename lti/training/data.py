@@ -36,7 +36,8 @@ Draw = Callable[[torch.device], Example]
 class PhantomData(lightning.LightningDataModule):
     """Objects from ``families`` (name: share), each batch measured by one draw from ``scanners``.
 
-    Besides the phantoms, ``ct`` is the clinical slices and ``own`` is the images at ``path``.
+    Besides the phantoms, ``ct`` is the clinical slices and ``own`` is the images at ``path``. ``Pictures`` says what
+    the clinical slices' ``spliced_share`` is.
     """
 
     def __init__(
@@ -48,12 +49,13 @@ class PhantomData(lightning.LightningDataModule):
         validation_batches: int = 4,
         seed: int = 0,
         path: str | None = None,
+        spliced_share: float = 0.0,
     ) -> None:
         super().__init__()
         self.shares = {name: share for name, share in families.items() if share > 0}
         if not self.shares:
             raise InputError("data.families gives no family a share above 0")
-        self.scanners, self.seed = scanners, seed
+        self.scanners, self.seed, self.spliced_share = scanners, seed, spliced_share
         self.sizes = [positive_count("data.sizes", size) for size in sizes]
         self.batch_size = positive_count("data.batch_size", batch_size)
         self.validation_batches = validation_batches
@@ -98,7 +100,8 @@ class PhantomData(lightning.LightningDataModule):
         # A few patients have most of the slices. Repeats give each patient a share near the root of their count.
         counts = np.bincount(patients)[patients]
         repeats = np.round(np.sqrt(counts.max() / counts)).astype(int)
-        return Pictures([s for s, n in zip(slices, repeats, strict=True) for _ in range(n)], augment=split == "train")
+        images = [image for image, count in zip(slices, repeats, strict=True) for _ in range(count)]
+        return Pictures(images, augment=split == "train", spliced_share=self.spliced_share)
 
 
 class _Draws(IterableDataset):

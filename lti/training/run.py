@@ -106,8 +106,11 @@ def _model(config: DictConfig) -> torch.nn.Module:
     if config.init is None:
         return build_model(**_plain(config.model.network))
     start = load_model(config.init)
+    network = _plain(config.model.network)
+    if not config.data.get("block_share") and getattr(start.config, "block_network", False):
+        network.setdefault("block_network", False)  # It would stay untrained, and volumes would gain nothing.
     try:
-        return grown_from(start, **_plain(config.model.network))
+        return grown_from(start, **network)
     except (RuntimeError, TypeError):
         raise InputError(f"init={config.init} does not fit model.network: match it, or set init=null") from None
 

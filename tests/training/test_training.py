@@ -53,7 +53,8 @@ def logged(path, key):
 def test_every_experiment_exports_a_model_that_runs(train, request, name):
     if name in ("general", "ct"):
         request.getfixturevalue("data")
-    blocks = ["init=null", "data.block_sizes=[16]", "data.detail_share=0"] if name == "general" else []
+    blocks = ["data.block_sizes=[16]", "data.detail_share=0"] if name in ("general", "ct") else []
+    blocks += ["init=null"] * (name == "general")
     path = train(f"experiment={name}", *SMALL, *blocks, "trainer.max_steps=2")
     torch.manual_seed(0)
     config = OmegaConf.load(path.with_name("config.yaml"))
@@ -100,7 +101,9 @@ def test_fine_tuning_on_a_folder_with_a_scans_geometry(train, lti_command, tmp_p
     lti_command("simulate", "disc", "--size", 48, "--angles", "10:90", "-o", tmp_path / "scan.h5")
     own = [f"data.path={tmp_path / 'images'}", "geometry=scan", f"geometry.scan={tmp_path / 'scan.h5'}"]
     path = train("experiment=finetune", *own, *SMALL, "trainer.max_steps=2")
-    assert 0 < (weights(path) - weights("general")).abs().max() < 0.01
+    tuned, general = lti.load_model(path), lti.load_model("general")
+    assert 0 < max((value - general.get_parameter(name)).abs().max() for name, value in tuned.named_parameters()) < 0.01
+    assert tuned.block is None  # Volumes must go through the network that was tuned.
 
 
 def test_two_processes_train_on_different_phantoms(tmp_path):

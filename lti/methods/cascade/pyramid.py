@@ -37,11 +37,14 @@ class Effort(NamedTuple):
         """Coarse levels blur an object that ends at a given support, and its edge takes more passes to restore."""
         config = model.config
         stages, data_steps = min(config.stages, 6), config.detail_data_steps or config.data_steps
-        if config.detail_network:  # It needs fewer passes, and a mean over stages does what one over mirrors did.
+        is_3d = problem.geometry.ndim == 3
+        if config.detail_network:  # It needs fewer passes, and takes the mean of the last ones.
             passes = (min(stages, 4), 2, 1) if fast else (stages, 3, config.detail_stages if problem.is_cut else 2)
-            thrift = 0.5 if fast and problem.geometry.ndim == 3 else 1.0
-            return cls(*passes, data_steps, False, len(ALL_MIRRORS), thrift)
-        full = cls(config.stages, config.detail_stages, config.detail_stages, data_steps, True)
+            mirrors = config.averages_mirrors and not (fast or problem.linked or is_3d)
+            return cls(*passes, data_steps, mirrors, len(ALL_MIRRORS), 0.5 if fast and is_3d else 1.0)
+        # For these models the mirror images pay only where the coarsest level is also the last.
+        mirrors = not (is_3d or has_levels(problem, model))
+        full = cls(config.stages, config.detail_stages, config.detail_stages, data_steps, mirrors)
         return cls(stages, 2, 1, 6, False) if fast else full
 
 
@@ -78,11 +81,10 @@ def climb(
     upright = rescaled(problem, 1, upright_turn(problem))
     levels = levels_below(upright, model)
     coarsest = levels[0].problem if levels else upright.problem
-    # Averaging over mirror images pays only where the coarsest level is also the last, and costs too much in 3D.
-    mirrors = ALL_MIRRORS if effort.averages_mirrors and not levels and problem.geometry.ndim == 2 else None
+    mirrors, share = ALL_MIRRORS if effort.averages_mirrors else None, model.config.refinement_share
     stage, history = complete(coarsest, model, effort.stages, mirrors, effort.averaged_stages, effort.thrift)
     image, log_error = coarsest.feasible(stage.image), stage.log_error
-    image = _refined(coarsest, image, smoothing) if levels else image
+    image = _refined(coarsest, image, smoothing, share) if levels else image
     for level in levels:
         stage = first_detail_stage(level.parent, level.to_parent(image))._replace(log_error=level.to_parent(log_error))
         for _ in steps("detail", effort.last_stages if level is levels[-1] else effort.detail_stages):
@@ -90,9 +92,9 @@ def climb(
                 stage = next_stage(level.parent, model, stage, in_turn(stage), effort.detail_data_steps)
         image, log_error = level.parent.feasible(stage.image), stage.log_error
     image = problem.feasible(upright.to_parent(image))
-    image = image if levels else _refined(problem, image, smoothing)
+    image = image if levels else _refined(problem, image, smoothing, share)
     return image, upright.to_parent(log_error).exp(), history
 
 
-def _refined(problem: Problem, image: Tensor, smoothing: float) -> Tensor:
-    return refine(problem, image, 1, smoothing * automatic_weight(problem)) if smoothing else image
+def _refined(problem: Problem, image: Tensor, smoothing: float, share: float) -> Tensor:
+    return image.lerp(refine(problem, image, 1, smoothing * automatic_weight(problem)), share) if smoothing else image
