@@ -27,6 +27,7 @@ model:
     block_network: true
     averages_mirrors: true
     refinement_share: 0.5
+    narrow_arc_deg: 60
   module:
     pool_size: 120
 geometry:

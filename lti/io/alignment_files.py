@@ -84,7 +84,8 @@ def _read_aln(path: Path, shape: tuple[int, ...], own_angles: np.ndarray | None)
     with reading(path):
         if path.stat().st_size > _MOST_BYTES:
             raise InputError(f"{path} is too large for an .aln file")
-        text, *patches = re.split(r"(?im)^\W*Local Alignment", decoded(path.read_bytes()), maxsplit=1)
+        lines = decoded(path.read_bytes()).splitlines()
+        text, *patches = re.split(r"(?im)^\W*Local Alignment", "\n".join(lines), maxsplit=1)
         try:
             rows = parse_table("\n".join(line for line in text.splitlines() if "#" not in line)).values
         except InputError as error:

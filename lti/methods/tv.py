@@ -100,8 +100,8 @@ def tv_solver(
     return Pdhg(terms, problem.feasible, tau)
 
 
-def rough_tv(problem: Problem, thrift: float = 1.0) -> Tensor:
-    """A quick image that is close to TV's at the automatic weight. The cascade was trained on a ``thrift`` of 1."""
+def rough_tv(problem: Problem, length: float = 1.0) -> Tensor:
+    """A quick image that is close to TV's at the automatic weight. ``length`` multiplies the iterations of training."""
     solver = tv_solver(problem, automatic_weight(problem))
     start = problem.data_steps(start_of(problem), _START_DATA_STEPS)
-    return solver.run(solver.start(start), round(thrift * _ROUGH_ITERATIONS), label="start").x
+    return solver.run(solver.start(start), round(length * _ROUGH_ITERATIONS), label="start").x

@@ -48,6 +48,8 @@ class CascadeConfig:
     """With a detail network: a single slice's whole shapes are the mean over four mirror images in every stage."""
     refinement_share: float = 1.0
     """Of a volumetric model: how far its image moves towards the refined one. Their errors partly cancel."""
+    narrow_arc_deg: float = 0.0
+    """With a detail network: the wedge of a narrower arc fills slowly, so its start and its refinement are longer."""
 
 
 class Prediction(NamedTuple):

@@ -117,9 +117,16 @@ def test_a_model_that_fails_only_on_fine_noisy_pixels_is_refused(family):
     assert error(lti.reconstruct(scan, model=model).image, truth) <= limit
 
 
+def test_auto_keeps_its_model_at_30_degrees_and_beats_tv():
+    for scan, truth, *_ in simulated_cases(Setting("shapes", 96, 30, 0.01), "test", 3):
+        result = lti.reconstruct(scan)
+        assert result.method == "cascade"
+        assert error(result.image, truth) < error(lti.reconstruct(scan, "tv").image, truth)
+
+
 def test_an_adapted_model_is_kept_only_if_it_predicts_withheld_views_better(tall, tmp_path, monkeypatch):
     scan, poor = tall[1].with_rays(lambda rays: rays[:24]), lti.load_model("general")
-    poor.unet.head.bias[:4] += 0.3  # A fault that a few steps mend.
+    poor.block.head.bias[:4] += 0.3  # A fault that a few steps mend.
     steps = itertools.count()
     monkeypatch.setattr(adaptation, "time", SimpleNamespace(monotonic=lambda: 4.0 * next(steps)))
     result = lti.reconstruct(scan, "cascade", model=poor, adapt=1, fast=True)

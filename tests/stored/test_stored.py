@@ -75,3 +75,12 @@ def test_a_model_of_format_3_gives_what_it_gave():
     result = lti.reconstruct(lti.load(HERE / "scan_1.h5"), "cascade", model=HERE / "cascade_3.safetensors")
     for name, stored in np.load(HERE / "outputs_3.npz").items():
         assert error(getattr(result, name), stored) < 5e-3
+
+
+@pytest.mark.parametrize("name", ["slice", "stack"])
+def test_a_model_of_format_4_gives_what_it_gave(name):
+    scan = lti.load(HERE / "scan_1.h5")
+    if name == "stack":
+        scan = lti.Scan(scan.sinogram * torch.tensor([1, 0.5, 0.8])[:, None, None], scan.geometry, scan.grid)
+    image = lti.reconstruct(scan, "cascade", model=HERE / "cascade_4.safetensors", linked=name == "stack").image
+    assert error(image, np.load(HERE / "outputs_4.npz")[name]) < 5e-3

@@ -76,13 +76,13 @@ def test_an_xf_beside_the_stack_is_applied_as_imod_defines_it(tmp_path, lean):
     assert error(lti.load(path, slices="20:22").sinogram, scan.sinogram[20:22]) < 1e-5
 
 
-@pytest.mark.parametrize("first", [0, 1])
-def test_an_aln_fits_a_binned_stack_in_dose_symmetric_order(tmp_path, first):
+@pytest.mark.parametrize(("first", "newline"), [(0, "\r\n"), (1, "\r")])
+def test_an_aln_fits_a_binned_stack_in_dose_symmetric_order(tmp_path, first, newline):
     order = np.argsort(np.abs(ANGLES - 0.1))
     path = written(tmp_path, CLUSTER.views(ANGLES, (48, 56), JUMPS, -12)[order], ANGLES[order])
     rows = [f"{k + first} -12 1 {2 * x} {2 * y} 1 1 1 0 {ANGLES[k]}" for k, (x, y) in enumerate(JUMPS)]
     head = ["# AreTomo Alignment", "# RawSize = 112 96 31", f"# DarkFrame = 0 {first} -60.00", "# SEC ROT GMAG TX TY"]
-    (tmp_path / "other.aln").write_text("\r\n".join([*head, *rows[1:], "# Local Alignment", "0 0 1 2 3 4 1.0"]))
+    (tmp_path / "other.aln").write_text(newline.join([*head, *rows[1:], "# Local Alignment", "0 0 1 2 3 4 1.0"]))
     scan = lti.load(path, alignment=tmp_path / "other.aln")
     np.testing.assert_allclose(scan.geometry.angles_deg, ANGLES[order])
     assert not scan.weights[:, order == 0].any()

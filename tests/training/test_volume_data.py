@@ -10,6 +10,7 @@ from lti.methods.cascade.practice import Practice
 from lti.networks.store import build_model, grown_from, load_model, save_model
 from lti.networks.unet import Context
 from lti.phantoms import family
+from lti.phantoms.pictures import _spliced
 from lti.phantoms.scanners import Scanners
 from lti.phantoms.space import lattice
 from lti.phantoms.specimens import extruded
@@ -71,3 +72,11 @@ def test_new_networks_change_nothing_and_survive_half_precision(tmp_path, is_det
     context = Context(torch.rand(1, 2, 16, 16), torch.rand(3, 4), True, is_detail)
     inputs = (*torch.rand(3, 3, 16, 16), torch.rand(3, 4), 0, context)
     assert error(load_model(tmp_path / "half.safetensors")(*inputs).image, old(*inputs).image) < 1e-3
+
+
+def test_a_spliced_picture_keeps_its_outline_and_takes_patches_from_another():
+    radii = np.hypot(*np.ogrid[-32:32, -32:32])
+    image, donor = (np.float32(value) * (radii < radius) for value, radius in ((1, 24), (2, 30)))
+    spliced = np.stack([_spliced(np.random.default_rng(seed), image, donor) for seed in range(8)])
+    assert (spliced == image)[:, radii >= 24].all()
+    assert 0.2 < np.mean(spliced[:, radii < 18] > 1.5) < 0.8

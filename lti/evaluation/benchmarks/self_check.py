@@ -13,7 +13,14 @@ from lti.networks.store import build_model, load_model
 from lti.pipeline.reconstruct import reconstruct
 from lti.pipeline.self_check import compare_with_tv
 
-_SCANS = (("ellipses", 64, 100), ("ellipses", 128, 120), ("porous", 96, 120), ("shapes", 96, 60), ("ct", 224, 120))
+_SCANS: tuple[tuple[str, int, int], ...] = (
+    ("ellipses", 64, 100),
+    ("ellipses", 128, 120),
+    ("porous", 96, 120),
+    ("shapes", 96, 60),
+    ("ct", 224, 120),
+)
+_SCANS += (("ellipses", 96, 30),)
 
 
 def run() -> Iterator[dict[str, Any]]:

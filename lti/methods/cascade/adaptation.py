@@ -21,9 +21,9 @@ from lti.core.geometry import ParallelBeam
 from lti.core.grid import Grid
 from lti.core.progress import listening, report
 from lti.core.scan import Constraints, Scan
+from lti.methods.cascade.effort import has_levels
 from lti.methods.cascade.method import CascadeOptions, settle, solve
 from lti.methods.cascade.practice import Lesson, Practice
-from lti.methods.cascade.pyramid import has_levels
 from lti.networks.cascade import CascadeModel
 from lti.networks.muon import Muon, parameter_groups
 from lti.networks.selection import NamedModel

@@ -9,8 +9,9 @@ from lti.core.grid import Grid
 from lti.core.options import ModelOptions, option
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
+from lti.methods.cascade.effort import Effort
 from lti.methods.cascade.materials import material_of
-from lti.methods.cascade.pyramid import Effort, climb, levels_below, needs_refinement
+from lti.methods.cascade.pyramid import climb, levels_below
 from lti.methods.cascade.refine import refine, sharpen
 from lti.methods.cascade.setup import DEFAULT_MODEL, Setup, set_up
 from lti.methods.cascade.stages import complete, network_view
@@ -67,7 +68,7 @@ def _by_pyramid(problem: Problem, model: CascadeModel, options: CascadeOptions) 
     effort = effort._replace(
         stages=options.iterations or effort.stages, last_stages=effort.last_stages if options.sharpen else 0
     )
-    weight = problem.chosen_weight(options.weight, automatic * needs_refinement(problem, model))
+    weight = problem.chosen_weight(options.weight, automatic * effort.refines)
     x, error, history = climb(problem, model, effort, float(weight.mean() / automatic.mean()))
     error = error if is_image_alone() else stretched(problem, x, error, model.config.error_stretch)
     return Solution(x, error, weight, history)

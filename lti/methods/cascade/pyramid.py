@@ -1,55 +1,23 @@
 """A volumetric model's way up to a large image: whole shapes at its own size, then detail at each finer level."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lti.core.progress import listening, steps
 from lti.methods.cascade.context import side_of
+from lti.methods.cascade.effort import Effort, has_levels, narrowness
 from lti.methods.cascade.refine import refine
 from lti.methods.cascade.stages import complete, first_detail_stage, in_turn, next_stage
 from lti.networks.cascade import CascadeModel
 from lti.networks.mirrors import ALL_MIRRORS
 from lti.problem.problem import Problem
 from lti.problem.regularisation import automatic_weight
-from lti.problem.scales import NATIVE_UP_TO, Rescaled, rescaled, upright_turn
+from lti.problem.scales import Rescaled, rescaled, upright_turn
 
 _LONGEST_STEP_SLACK = 0.25
 """In octaves: a level is at most 2.4 times the size of the one before."""
-
-
-class Effort(NamedTuple):
-    """Passes through the network: at the coarsest level, at each one between, and on the scan's own pixels."""
-
-    stages: int
-    detail_stages: int
-    last_stages: int
-    detail_data_steps: int
-    averages_mirrors: bool
-    averaged_stages: int = 1
-    thrift: float = 1.0
-    """See ``complete``. In 3D the projections cost more than the network."""
-
-    @classmethod
-    def of(cls, model: CascadeModel, fast: bool, problem: Problem) -> "Effort":
-        """Coarse levels blur an object that ends at a given support, and its edge takes more passes to restore."""
-        config = model.config
-        stages, data_steps = min(config.stages, 6), config.detail_data_steps or config.data_steps
-        is_3d = problem.geometry.ndim == 3
-        if config.detail_network:  # It needs fewer passes, and takes the mean of the last ones.
-            passes = (min(stages, 4), 2, 1) if fast else (stages, 3, config.detail_stages if problem.is_cut else 2)
-            mirrors = config.averages_mirrors and not (fast or problem.linked or is_3d)
-            return cls(*passes, data_steps, mirrors, len(ALL_MIRRORS), 0.5 if fast and is_3d else 1.0)
-        # For these models the mirror images pay only where the coarsest level is also the last.
-        mirrors = not (is_3d or has_levels(problem, model))
-        full = cls(config.stages, config.detail_stages, config.detail_stages, data_steps, mirrors)
-        return cls(stages, 2, 1, 6, False) if fast else full
-
-
-def has_levels(problem: Problem, model: CascadeModel) -> bool:
-    return side_of(problem) / model.config.resolution > NATIVE_UP_TO
 
 
 def levels_below(upright: Rescaled, model: CascadeModel) -> list[Rescaled]:
@@ -65,24 +33,21 @@ def levels_below(upright: Rescaled, model: CascadeModel) -> list[Rescaled]:
     return levels
 
 
-def needs_refinement(problem: Problem, model: CascadeModel) -> bool:
-    """A detail network leaves it nothing to mend, and between 3D data steps it only adds error."""
-    return not model.config.detail_network or (problem.geometry.ndim == 2 and not has_levels(problem, model))
-
-
 def climb(
     problem: Problem, model: CascadeModel, effort: Effort, smoothing: float
 ) -> tuple[Tensor, Tensor, list[float]]:
     """The image, its expected error, and the history of the coarsest level.
 
     That level ends with a refinement, at ``smoothing`` times TV's automatic weight. It makes the image fit the data
-    where a real scan differs from any simulated one.
+    where a real scan differs from any simulated one. Under a narrow arc the last level does too.
     """
     upright = rescaled(problem, 1, upright_turn(problem))
     levels = levels_below(upright, model)
     coarsest = levels[0].problem if levels else upright.problem
     mirrors, share = ALL_MIRRORS if effort.averages_mirrors else None, model.config.refinement_share
-    stage, history = complete(coarsest, model, effort.stages, mirrors, effort.averaged_stages, effort.thrift)
+    stage, history = complete(
+        coarsest, model, effort.stages, mirrors, effort.averaged_stages, effort.start_length, effort.data_steps
+    )
     image, log_error = coarsest.feasible(stage.image), stage.log_error
     image = _refined(coarsest, image, smoothing, share) if levels else image
     for level in levels:
@@ -92,7 +57,10 @@ def climb(
                 stage = next_stage(level.parent, model, stage, in_turn(stage), effort.detail_data_steps)
         image, log_error = level.parent.feasible(stage.image), stage.log_error
     image = problem.feasible(upright.to_parent(image))
-    image = image if levels else _refined(problem, image, smoothing, share)
+    if narrowness(problem, model) > 1:
+        image = _refined(problem, image, smoothing, 1)
+    elif not levels:
+        image = _refined(problem, image, smoothing, share)
     return image, upright.to_parent(log_error).exp(), history
 
 

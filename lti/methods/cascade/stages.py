@@ -1,6 +1,5 @@
 """The stages of the cascade, which training and reconstruction share."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -48,16 +47,16 @@ def complete(
     count: int | None = None,
     mirrors: Mirrors | None = ALL_MIRRORS,
     averaged: int = 1,
-    thrift: float = 1.0,
+    start_length: float = 1.0,
+    data_steps: int | None = None,
 ) -> tuple[Stage, list[float]]:
     """Run the stages on a canonical problem. Also returns the relative change of the image in each.
 
     Without ``mirrors``, each stage takes one mirror image in turn. The result is the mean of the last ``averaged``.
-    ``thrift`` is the share of the trained number of projections that the start and the data steps take.
+    ``start_length`` is that of ``rough_tv``.
     """
     count = count or model.config.stages
-    stage, history, image, log_error = first_stage(problem, model, thrift), [], problem.zeros(), problem.zeros()
-    data_steps = math.ceil(thrift * model.config.data_steps)
+    stage, history, image, log_error = first_stage(problem, model, start_length), [], problem.zeros(), problem.zeros()
     averaged = min(averaged, (count + 2) // 2)  # The first stages are far from the answer.
     for index in steps("cascade", count):
         with listening(None):
@@ -69,14 +68,14 @@ def complete(
     return stage._replace(image=image / averaged, log_error=log_error / averaged), history
 
 
-def first_stage(problem: Problem, model: CascadeModel, thrift: float = 1.0) -> Stage:
+def first_stage(problem: Problem, model: CascadeModel, start_length: float = 1.0) -> Stage:
     outline = material_of(model.config).outline(problem)
     if model.config.start == "fbp":
         start = filtered_backprojection(problem)
     elif outline is None:
-        start = rough_tv(problem, thrift)
+        start = rough_tv(problem, start_length)
     else:
-        start = rough_tv(replace(problem, support=problem.inside_support(outline.ceil())), thrift)
+        start = rough_tv(replace(problem, support=problem.inside_support(outline.ceil())), start_length)
     planes = context_planes(problem) if model.config.volumetric else None
     return Stage(start, torch.zeros_like(start), start, 0, outline, planes)
 
