@@ -6,7 +6,7 @@ defaults:
 name: ct
 description: Clinical CT slices, mostly of the chest
 init: general
-minutes: 20
+minutes: 18
 model:
   network:
     block_network: false

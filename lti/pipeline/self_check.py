@@ -11,10 +11,13 @@ from lti.problem.regularisation import automatic_weight
 from lti.problem.rehearsal import Rehearsal, split_views, withheld_error
 
 _TOLERATED_RATIO = 1.5
-"""On validation pairs, right models stay under 1.35, and models with 1.25 times TV's error or more are over 1.6,
+"""On validation pairs, right models stay under 1.45, and models with 1.25 times TV's error or more are over 1.6,
 unless that error is fine noise."""
 _TOLERATED_RATIO_IF_RIGID = 2.0
 """The same bound for an image of one material in a round outline, which cannot absorb a real scan's scatter."""
+_MOST_NARROWNESS = 2.0
+"""At 30° the withheld views are only 2° from the others, and TV's streaks predict them well. A model that was trained
+there reaches 2.6 on real discs, and damaged copies 2.8 on validation objects, all with images better than TV's."""
 _TOLERATED_ROUGHNESS = 2.0
 """Noise that an image took from its own views hardly shows in others. Right models stay under 1.2, and noisy ones with
 1.25 times TV's error are near 3 or more."""
@@ -37,11 +40,16 @@ class Comparison(NamedTuple):
 
 
 def self_check(rehearsal: Rehearsal) -> Verdict:
-    ratio, roughness = compare_with_tv(rehearsal)
+    return verdict_on(rehearsal, compare_with_tv(rehearsal))
+
+
+def verdict_on(rehearsal: Rehearsal, comparison: Comparison) -> Verdict:
+    ratio, roughness = comparison
     evidence = f"its error on withheld views is {ratio:.2f} times that of TV"
     if ratio > 1 and roughness > _TOLERATED_ROUGHNESS and not rehearsal.is_rigid:
         return Verdict(False, f"{evidence}, and its image is {roughness:.1f} times as rough")
-    return Verdict(ratio <= (_TOLERATED_RATIO_IF_RIGID if rehearsal.is_rigid else _TOLERATED_RATIO), evidence)
+    limit = _TOLERATED_RATIO * min(rehearsal.narrowness, _MOST_NARROWNESS)
+    return Verdict(ratio <= (_TOLERATED_RATIO_IF_RIGID if rehearsal.is_rigid else limit), evidence)
 
 
 def withheld_ratio(rehearsal: Rehearsal) -> float:

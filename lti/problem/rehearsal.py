@@ -24,6 +24,8 @@ class Rehearsal(NamedTuple):
     solve: Callable[[Problem], Tensor]
     is_rigid: bool = False
     """The method's image cannot absorb a real scan's scatter, as TV's does."""
+    narrowness: float = 1.0
+    """Over 1 if the arc is narrow, and the model was trained for such arcs."""
 
 
 class Adaptation(NamedTuple):

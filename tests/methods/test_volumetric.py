@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import lti
-from lti.evaluation.datasets import Setting, simulated_cases
-from lti.evaluation.metrics import trust_scores
+from lti.evaluation.datasets import Setting, simulated_cases, teaching_scan
+from lti.evaluation.metrics import matthews, trust_scores
 from lti.io.hdf5 import save_scan
 from lti.methods.cascade import adaptation
 from lti.networks.store import build_model, grown_from
@@ -20,6 +20,7 @@ from lti.phantoms.solids import SOLIDS
 from lti.phantoms.space import lattice
 from lti.pipeline.neighbours import neighbourhood
 from lti.pipeline.source import InMemory
+from lti.preprocess.binning import bin_detector
 from tests.objects import error, parallel
 
 
@@ -122,6 +123,12 @@ def test_auto_keeps_its_model_at_30_degrees_and_beats_tv():
         result = lti.reconstruct(scan)
         assert result.method == "cascade"
         assert error(result.image, truth) < error(lti.reconstruct(scan, "tv").image, truth)
+
+
+def test_auto_keeps_its_model_on_a_real_disc_at_30_degrees(data):
+    full, mask = teaching_scan("ta")
+    scan, grid = bin_detector(full.within(0, 30), 4), lti.Grid((128, 128), 4 * full.default_grid().pixel_size)
+    assert matthews(lti.reconstruct(scan, grid=grid).segmentation(), mask[2::4, 2::4]) > 0.8  # TV has under 0.7.
 
 
 def test_an_adapted_model_is_kept_only_if_it_predicts_withheld_views_better(tall, tmp_path, monkeypatch):

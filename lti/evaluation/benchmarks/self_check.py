@@ -11,7 +11,7 @@ from lti.evaluation.metrics import relative_error
 from lti.methods import cascade
 from lti.networks.store import build_model, load_model
 from lti.pipeline.reconstruct import reconstruct
-from lti.pipeline.self_check import compare_with_tv
+from lti.pipeline.self_check import compare_with_tv, verdict_on
 
 _SCANS: tuple[tuple[str, int, int], ...] = (
     ("ellipses", 64, 100),
@@ -20,14 +20,17 @@ _SCANS: tuple[tuple[str, int, int], ...] = (
     ("shapes", 96, 60),
     ("ct", 224, 120),
 )
-_SCANS += (("ellipses", 96, 30),)
+_SCANS += (("ellipses", 96, 30), ("shapes", 80, 40))
 
 
 def run() -> Iterator[dict[str, Any]]:
     torch.manual_seed(0)
     broken: Any = build_model("cascade", widths=[8, 8, 8, 8])
     torch.nn.init.normal_(broken.unet.head.weight, std=0.02)
-    models = {name: load_model(name) for name in ("general", "discs")}
+    models = {name: load_model(name) for name in ("general", "ct", "discs")}
+    damaged: Any = load_model("general")
+    damaged.unet.head.weight.mul_(1 + 2 * torch.randn_like(damaged.unet.head.weight))
+    models["general, damaged"] = damaged
     models |= {"untrained": build_model("cascade", widths=[8, 8, 8, 8], volumetric=True), "broken": broken}
     models["untrained, two networks"] = build_model("cascade", widths=[8] * 4, volumetric=True, detail_network=True)
     for (dataset, size, arc), noise in itertools.product(_SCANS, (0.005, 0.03)):
@@ -36,10 +39,12 @@ def run() -> Iterator[dict[str, Any]]:
             for name, model in models.items():
                 error = relative_error(reconstruct(scan, "cascade", model=model).image, truth)
                 rehearsal = cascade.rehearse(scan, scan.default_grid(), cascade.CascadeOptions(model=model))
+                comparison = compare_with_tv(rehearsal)
                 yield {
                     "objects": f"{dataset}, {size}², {arc}°",
                     "noise": noise,
                     "model": name,
-                    **compare_with_tv(rehearsal)._asdict(),
+                    **comparison._asdict(),
+                    "kept": verdict_on(rehearsal, comparison).passed,
                     "error over TV's": error / classical,
                 }

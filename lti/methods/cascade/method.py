@@ -9,7 +9,7 @@ from lti.core.grid import Grid
 from lti.core.options import ModelOptions, option
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
-from lti.methods.cascade.effort import Effort
+from lti.methods.cascade.effort import Effort, narrowness
 from lti.methods.cascade.materials import material_of
 from lti.methods.cascade.pyramid import climb, levels_below
 from lti.methods.cascade.refine import refine, sharpen
@@ -121,7 +121,7 @@ def rehearse(scan: Scan, grid: Grid, options: CascadeOptions) -> Rehearsal:
         with image_alone(True):
             return solve(part, model, plain).image
 
-    return Rehearsal(problem, image, material_of(model.config).is_rigid(problem))
+    return Rehearsal(problem, image, material_of(model.config).is_rigid(problem), narrowness(problem, model))
 
 
 def _network(setup: Setup, scan: Scan) -> CascadeModel:
