@@ -43,6 +43,8 @@ _LEARNING_RATE, _WARM_UP_STEPS = 6e-4, 10
 _POOL_SIZE, _SURVIVAL = 24, 0.9
 _LEAST_GAIN = 0.02
 """Of the error on withheld views. A smaller one may be chance."""
+_CLEAR_GAIN = 0.04
+"""Of that error under the ramp filter, which noise holds near 1."""
 
 
 def adapt(scan: Scan, grid: Grid, options: CascadeOptions, minutes: float) -> Adaptation:
@@ -64,14 +66,22 @@ def adapt(scan: Scan, grid: Grid, options: CascadeOptions, minutes: float) -> Ad
 
     before = solved(inner)
     step_count = _train(model, problem, lambda: solved(problem).cpu(), 60 * minutes)
-    after = solved(inner)
-    plain = withheld_error(outer, after) / max(withheld_error(outer, before), 1e-30)
-    fine = _error_shown(problem, outer, after) / max(_error_shown(problem, outer, before), 1e-30)
-    evidence = (
-        f"after {step_count} steps its error on withheld views is {plain:.2f} times what it was, "
-        f"and {fine:.3f} times under the ramp filter"
-    )
-    if not (plain < 1 - _LEAST_GAIN and fine < 1):
+
+    def ratios() -> tuple[float, float]:
+        after = solved(inner)
+        plain = withheld_error(outer, after) / max(withheld_error(outer, before), 1e-30)
+        return plain, _error_shown(problem, outer, after) / max(_error_shown(problem, outer, before), 1e-30)
+
+    plain, fine = ratios()
+    is_better, how = fine < 1 - _CLEAR_GAIN, f"after {step_count} steps"
+    if not is_better:
+        # A gain that shows only in the plain error can go with a worse image. Half the change risks much less.
+        for weights, original in zip(model.parameters(), setup.model.network.parameters(), strict=True):
+            weights.data.lerp_(original.to(weights), 0.5)
+        plain, fine = ratios()
+        is_better, how = plain < 1 - _LEAST_GAIN and fine < 1, f"with half the change of {step_count} steps"
+    evidence = f"{how} its error on withheld views is {plain:.2f} times what it was, {fine:.3f} under the ramp filter"
+    if not is_better:
         return Adaptation(options, f"the adapted model was not kept: {evidence}")
     adapted = replace(setup, model=NamedModel(model, f"{setup.model.name}, adapted"))
     return Adaptation(replace(options, model=adapted), f"kept the adapted model: {evidence}", model)
