@@ -3,6 +3,7 @@
 defaults: [general, _self_]
 
 name: blocks
+minutes: 72
 data:
   block_share: 1
   unlinked_share: 0

@@ -6,7 +6,7 @@ defaults:
 name: general
 description: Slices and volumes of shapes, materials and anatomy, compact or flat
 init: general
-minutes: 120
+minutes: 72
 data:
   detail_share: 0  # experiment=detail trains those stages,
   unlinked_share: 1  # and experiment=blocks the network for linked slices.

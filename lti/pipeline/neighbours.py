@@ -45,7 +45,9 @@ def neighbourhood(source: Source) -> Neighbourhood:
 
     near, far = difference(1), min(difference(lag) for lag in range(max(1, length // 2), length))
     is_volume = near < _ALIKE or (near < _DISTINCT and length > 2 and far > _LEAST_GROWTH * near)
-    return Neighbourhood(is_volume, range(strongest, strongest + length))
+    # Copies of one slice share their noise, which a network for volumes would take for structure.
+    are_copies = all(torch.equal(run.sinogram[1:], run.sinogram[:-1]) for run in runs)
+    return Neighbourhood(is_volume and not are_copies, range(strongest, strongest + length))
 
 
 def _overlaps(scan: Scan, bins: int) -> tuple[Tensor, Tensor]:

@@ -23,7 +23,6 @@ class Contender(NamedTuple):
     settings: tuple[Any, ...] = (None,)
     """In order. Tuning walks downhill from the middle one."""
     has_fan: bool = True
-    largest_side: int = 512
 
     def attempts(self, scan: Scan, side: int, setting: Any) -> Attempts:
         module, name = self.function.split(":")
@@ -35,8 +34,7 @@ AUTO = Contender("lti auto", f"{__name__}:auto")
 FAST_AUTO = Contender("lti auto, fast=true", f"{__name__}:fast_auto")
 TV = Contender("lti tv", f"{__name__}:tv", tuple(1.6**step for step in range(-6, 7)))
 LONGER_TV = Contender("lti tv", f"{__name__}:longer_tv")
-DEEPINVERSE = Contender("DeepInverse TV", f"{_PEERS}.deepinverse:tv", largest_side=256)
-"""At 512² it has done some 60 iterations when its time is up, which says nothing of its image."""
+DEEPINVERSE = Contender("DeepInverse TV", f"{_PEERS}.deepinverse:tv")
 OTHERS = (
     Contender("ASTRA FBP", f"{_PEERS}.astra:fbp", ("ram-lak", "shepp-logan", "cosine", "hann", "parzen"), False),
     Contender("ASTRA SIRT", f"{_PEERS}.astra:sirt", (1.0, 1.5, 1.9, 1.99)),

@@ -2,7 +2,7 @@
 
 import sys
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,6 @@ from lti.core.scan import Scan
 from lti.evaluation.benchmarks._contenders import (
     AUTO,
     DEEPINVERSE,
-    LONGER_TV,
     OTHERS,
     TV,
     Contender,
@@ -30,30 +29,35 @@ from lti.io.clinical import Split
 from lti.preprocess.binning import bin_detector
 
 _SIDES, _COUNT = (256, 512), 3
-_MODELS = {"ellipses": None, "ct": "ct", "teaching": "discs"}
+MODELS = {"ellipses": None, "ct": "ct", "teaching": "discs"}
 _NOISES = {"ellipses": 0.01, "ct": 0.005}
 _DISCS = {"validation": ("tb",), "test": ("ta", "tc", "td")}
 
 
 def run() -> Iterator[dict[str, Any]]:
-    for dataset in _MODELS:
-        for row in rows(dataset):
-            print(*row.values(), sep=", ", file=sys.stderr)  # The whole table takes an hour.
-            yield row
+    for dataset in MODELS:
+        yield from rows(dataset)
 
 
 def rows(dataset: str) -> Iterator[dict[str, Any]]:
-    """Settings are tuned on a validation object at the smaller size."""
+    models = [(AUTO, model) for model in dict.fromkeys((None, MODELS[dataset]))]
+    return scored(dataset, [*models, *tuned(dataset, (TV, *OTHERS)).items()])
+
+
+def tuned(dataset: str, contenders: Sequence[Contender]) -> dict[Contender, Any]:
+    """On a validation object at the smaller size. Those that cannot take its beam are left out."""
     (validation,) = _cases(dataset, _SIDES[0], "validation")
     has_fan = isinstance(validation.scan.geometry, FanBeam)
-    tuned = {each: _tuned(each, validation) for each in (TV, *OTHERS) if each.has_fan or not has_fan}
+    return {each: _tuned(each, validation) for each in contenders if each.has_fan or not has_fan}
+
+
+def scored(dataset: str, entries: Sequence[tuple[Contender, Any]]) -> Iterator[dict[str, Any]]:
     for side in _SIDES:
         cases = _cases(dataset, side, "test")
-        entries = [(AUTO, model) for model in dict.fromkeys((None, _MODELS[dataset]))] + list(tuned.items())
-        # These minimise what tv does, so they take the weight that was tuned there.
-        entries += [(each, tuned[TV]) for each in (LONGER_TV, DEEPINVERSE) if side <= each.largest_side]
         for contender, setting in entries:
-            yield from ({"data": dataset, "size": side, **row} for row in _means(contender, setting, cases, side))
+            for row in _means(contender, setting, cases, side):
+                print(dataset, side, *row.values(), sep=", ", file=sys.stderr)  # The table is long in coming.
+                yield {"data": dataset, "size": side, **row}
 
 
 def _means(contender: Contender, setting: Any, cases: list[Case], side: int) -> Iterator[dict[str, Any]]:
