@@ -17,6 +17,7 @@ from skimage import io
 import lti
 from lti.evaluation.benchmarks.volume import rod
 from lti.io.hdf5 import save_scan
+from lti.pipeline.plan import Plan
 from tests.objects import analytic, parallel
 
 FLAGS = ["--angles", "-60:60", "--axes", "slice,angle,detector", "--method", "tv", "--set", "iterations=150"]
@@ -101,31 +102,8 @@ def test_a_killed_run_resumes_and_spares_the_finished_output(volume, tmp_path, l
     assert list(tmp_path.iterdir()) == [output]
 
 
-@pytest.mark.parametrize("suffix", [".npy", ".tif", ".mrc", ".h5", ".png"])
-def test_every_format_resumes_to_the_same_volume(suffix, volume, tmp_path, lti_command, monkeypatch):
-    from lti.pipeline.plan import Plan
-
-    readers = {
-        ".npy": np.load,
-        ".tif": tifffile.imread,
-        ".mrc": mrcfile.read,
-        ".png": io.imread,
-    }
-    read = readers.get(suffix, lambda path: np.stack([lti.load_result(path).image, lti.load_result(path).visible]))
-    whole, output = tmp_path / f"whole{suffix}", tmp_path / f"out{suffix}"
-    command = [
-        "reconstruct",
-        volume[0],
-        *FLAGS[:4],
-        "--method",
-        "tv",
-        "--set",
-        "iterations=3",
-        "--slices",
-        "0:21",
-        "-o",
-    ]
-    assert lti_command(*command, whole).status == 0
+@contextmanager
+def interrupted_after_two_batches(monkeypatch):
     run, calls = Plan.run, iter(range(2))
 
     def interrupted(plan, scan):
@@ -135,6 +113,17 @@ def test_every_format_resumes_to_the_same_volume(suffix, volume, tmp_path, lti_c
 
     with monkeypatch.context() as patch:
         patch.setattr(Plan, "run", interrupted)
+        yield
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".tif", ".mrc", ".h5", ".png"])
+def test_every_format_resumes_to_the_same_volume(suffix, volume, tmp_path, lti_command, monkeypatch):
+    readers = {".npy": np.load, ".tif": tifffile.imread, ".mrc": mrcfile.read, ".png": io.imread}
+    read = readers.get(suffix, lambda path: np.stack([lti.load_result(path).image, lti.load_result(path).visible]))
+    whole, output = tmp_path / f"whole{suffix}", tmp_path / f"out{suffix}"
+    command = ["reconstruct", volume[0], *FLAGS[:-1], "iterations=3", "--slices", "0:21", "-o"]
+    assert lti_command(*command, whole).status == 0
+    with interrupted_after_two_batches(monkeypatch):
         assert lti_command(*command, output).status == 130
     assert not output.exists()
     assert "resumed: 2 of 3" in lti_command(*command, output).err
@@ -143,21 +132,9 @@ def test_every_format_resumes_to_the_same_volume(suffix, volume, tmp_path, lti_c
 
 
 def test_other_settings_start_afresh(volume, tmp_path, lti_command, monkeypatch):
-    from lti.pipeline.plan import Plan
-
-    run, calls = Plan.run, iter(range(2))
-
-    def interrupted(plan, scan):
-        if next(calls, None) is None:
-            raise KeyboardInterrupt
-        return run(plan, scan)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Plan, "run", interrupted)
-        assert (
-            lti_command("reconstruct", volume[0], "-o", tmp_path / "out.zarr", *FLAGS, "--set", "weight=99").status
-            == 130
-        )
+    with interrupted_after_two_batches(monkeypatch):
+        outcome = lti_command("reconstruct", volume[0], "-o", tmp_path / "out.zarr", *FLAGS, "--set", "weight=99")
+    assert outcome.status == 130
     assert (tmp_path / "out.zarr.partial").is_dir()
     lti_command("reconstruct", volume[0], "-o", tmp_path / "out.zarr", *FLAGS)
     np.testing.assert_allclose(zarr.open(tmp_path / "out.zarr")["0"][...], volume[1], atol=1e-5)
@@ -225,8 +202,6 @@ def test_a_cluster_that_is_lost_ends_the_run_in_one_line(volume, tmp_path, refus
 
 
 def test_a_resumed_run_repeats_no_batch_for_its_report(volume, tmp_path, lti_command, monkeypatch):
-    from lti.pipeline.plan import Plan
-
     run, firsts = Plan.run, []
 
     def interrupted_once(plan, scan):

@@ -1,6 +1,6 @@
 """The multiples of general's uncertainty that hold the truth, inside validation objects.
 
-Shipped is 1.07 times their mean, at which the objects that are covered least and most lie equally far from 80% and 97%.
+Shipped is 1.07 times their mean: no multiple suits both the fibres and the rock, and too wide is the safer fault.
 """
 
 from collections.abc import Iterator

@@ -13,14 +13,15 @@ from lti.networks.store import build_model, load_model
 from lti.pipeline.reconstruct import reconstruct
 from lti.pipeline.self_check import compare_with_tv, verdict_on
 
-_SCANS: tuple[tuple[str, int, int], ...] = (
+_SCANS = (
     ("ellipses", 64, 100),
     ("ellipses", 128, 120),
     ("porous", 96, 120),
     ("shapes", 96, 60),
     ("ct", 224, 120),
+    ("ellipses", 96, 30),
+    ("shapes", 80, 40),
 )
-_SCANS += (("ellipses", 96, 30), ("shapes", 80, 40))
 
 
 def run() -> Iterator[dict[str, Any]]:
