@@ -13,6 +13,9 @@ from omegaconf.errors import OmegaConfBaseException
 from lti.core.errors import InputError
 from lti.core.resources import shipped_folder
 
+_KINDS = {"data": "data._target_", "geometry": "geometry._target_", "model": "model.network.kind"}
+"""For each group of the training configuration, the key that names its class."""
+
 
 def compose_runs(name: str, overrides: Sequence[str], multirun: bool = False) -> list[tuple[list[str], DictConfig]]:
     """Each run's overrides and configuration. Runs of a sweep write to numbered folders under ``output``."""
@@ -21,7 +24,7 @@ def compose_runs(name: str, overrides: Sequence[str], multirun: bool = False) ->
         if not multirun and (swept := [item.input_line for item in parsed if item.is_sweep_override()]):
             raise InputError(f"{swept[0]} is a sweep: add --multirun, or write a list as [a,b]")
         sweep = BasicSweeper.split_arguments(parsed, None)[0] if multirun else [list(overrides)]
-        runs = [(chosen, compose(name, chosen)) for chosen in sweep]
+        runs = [(chosen, _composed(name, chosen)) for chosen in sweep]
         for number, (_, config) in enumerate(runs):
             if {"methods", "minutes"} <= set(config):
                 raise InputError(f"that experiment is for lti {'evaluate' if name == 'train' else 'train'}")
@@ -30,6 +33,24 @@ def compose_runs(name: str, overrides: Sequence[str], multirun: bool = False) ->
                 raise InputError(f"{min(missing)} has no value: give {min(missing)}=...")
             OmegaConf.resolve(config)
     return runs
+
+
+def _composed(name: str, overrides: list[str]) -> DictConfig:
+    """An experiment's settings are for its own kind of data, model and scanner. They lapse under another."""
+    config, keys = compose(name, overrides), [override.lstrip("+~").split("=")[0] for override in overrides]
+    if name != "train" or "experiment" not in keys:
+        return config
+    recipe = compose(name, [overrides[keys.index("experiment")]])
+    if "minutes" not in recipe or "methods" in recipe:
+        return config
+    for group, kind in _KINDS.items():
+        if OmegaConf.select(config, kind) != OmegaConf.select(recipe, kind):
+            own = [override for override, key in zip(overrides, keys, strict=True) if key.split(".")[0] == group]
+            config[group] = compose(name, own)[group]
+    shapes = [[each.model.network.get(key) for key in ("kind", "widths", "depths")] for each in (recipe, config)]
+    if "init" not in keys and any(old and new and old != new for old, new in zip(*shapes, strict=True)):
+        config.init = None  # The experiment's weights are those of another network.
+    return config
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import logging
 import warnings
 from contextlib import suppress
+from dataclasses import asdict
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,10 +21,13 @@ from lti.core.configuration import configuration_errors
 from lti.core.errors import InputError, positive_count
 from lti.io.lazy import reading
 from lti.networks.store import build_model, grown_from, load_model, save_model
+from lti.training.data import PhantomData
 from lti.training.interruption import SaveOnSignal, StopRequested
 from lti.training.module import Schedule, TrainingModule
 
 _MOST_SEED = 2**32 - 1
+_OPTIONAL_LAYERS = {"volumetric": "unet.context_stem.", "detail_network": "detail.", "block_network": "block."}
+"""A cascade's switches that add weights, and how the names of those begin."""
 
 
 class Trained(NamedTuple):
@@ -44,10 +48,7 @@ def train(config: DictConfig) -> Trained | None:
         torch.set_num_threads(positive_count("threads", config.threads))
     lightning.seed_everything(config.seed, verbose=False)
     with configuration_errors(TypeError, ValueError, MisconfigurationException):
-        data = instantiate(config.data, scanners=config.geometry, seed=config.seed, _convert_="all")
-        schedule = Schedule(config.minutes, **config.schedule)
-        model = _model(config)
-        module: TrainingModule = instantiate(config.model.module, _partial_=True)(model, schedule)
+        data, module = training_objects(config, last if last.exists() else None)
         every = timedelta(minutes=config.checkpoint_minutes)
         saver = ModelCheckpoint(folder, "last", train_time_interval=every, enable_version_counter=False)
         stopper, settings = SaveOnSignal(last), _plain(config.trainer)
@@ -55,8 +56,6 @@ def train(config: DictConfig) -> Trained | None:
             # Or Lightning would take the job's SLURM or MPI variables for a distributed run.
             settings.setdefault("plugins", [LightningEnvironment()])
         trainer = lightning.Trainer(**settings, logger=instantiate(config.logger), callbacks=[saver, stopper])
-    if last.exists():
-        _check_resumable(config, module, last)
     with atomic_path(folder / "config.yaml") as temporary:
         OmegaConf.save(config, temporary)
 
@@ -66,11 +65,22 @@ def train(config: DictConfig) -> Trained | None:
     path = folder / "model.safetensors"
     if trainer.is_global_zero:
         record = {"description": config.description, "steps": trainer.global_step, "minutes": module.seconds / 60}
-        save_model(model, path, **record)
+        save_model(module.model, path, **record)
     (scores,) = (not stopper.received and trainer.validate(module, data, verbose=False)) or [{}]
     if run := getattr(trainer.logger, "_experiment", None):
         getattr(run, "finish", lambda: None)()  # Or wandb would log a whole sweep as one run.
     return Trained(path, trainer.global_step, dict(scores), stopper.received) if trainer.is_global_zero else None
+
+
+def training_objects(config: DictConfig, last: Path | None = None) -> tuple[PhantomData, TrainingModule]:
+    """The data and the module of a run. ``last`` is the checkpoint that it resumes from."""
+    data = instantiate(config.data, scanners=config.geometry, seed=config.seed, _convert_="all")
+    schedule = Schedule(config.minutes, **config.schedule)
+    model = _model(config) if last is None else _resumed_model(config, last)
+    module: TrainingModule = instantiate(config.model.module, _partial_=True)(model, schedule)
+    if last is not None and _stored_shapes(last) != {name: v.shape for name, v in module.state_dict().items()}:
+        raise InputError(f"the run in {last.parent} has another network: resume with it, or choose another output=")
+    return data, module
 
 
 def _check(config: DictConfig, last: Path) -> None:
@@ -82,23 +92,36 @@ def _check(config: DictConfig, last: Path) -> None:
         raise InputError(f"{last.parent} holds an earlier run: add resume=true to go on, or choose another output=")
 
 
-def _check_resumable(config: DictConfig, module: TrainingModule, last: Path) -> None:
-    """Before the run's config.yaml is replaced."""
+def _stored_shapes(last: Path) -> dict[str, torch.Size]:
     with reading(last):
         checkpoint = torch.load(last, weights_only=True, map_location="cpu")
         if "lti" not in checkpoint:
             raise InputError(f"{last} is no checkpoint of lti: choose another output=")
-        saved = {name: values.shape for name, values in checkpoint["state_dict"].items()}
-    earlier, network = {}, _plain(config.model.network)
+        return {name: values.shape for name, values in checkpoint["state_dict"].items()}
+
+
+def _resumed_model(config: DictConfig, last: Path) -> torch.nn.Module:
+    """The network that the run began with, though its experiment or its ``init`` may have grown since."""
+    network, earlier, init = _plain(config.model.network), None, config.init
     if (recorded := last.with_name("config.yaml")).is_file():
         with reading(recorded):
-            earlier = _plain(OmegaConf.load(recorded).model.network)
-    changed = [f"model.network.{key}={value}" for key, value in earlier.items() if network.get(key, value) != value]
-    if changed or saved != {name: values.shape for name, values in module.state_dict().items()}:
-        was = f" ({', '.join(changed)})" if changed else ""
+            stored = OmegaConf.load(recorded)
+            earlier, init = _plain(stored.model.network), stored.init
+    earlier = network if earlier is None else earlier
+    if changed := [
+        f"model.network.{key}={value}" for key, value in earlier.items() if network.get(key, value) != value
+    ]:
         raise InputError(
-            f"the run in {last.parent} has another network{was}: resume with it, or choose another output="
+            f"the run in {last.parent} has another network ({', '.join(changed)}): "
+            "resume with it, or choose another output="
         )
+    config.model.network, config.init = earlier, init
+    settings = {**({} if init is None else asdict(load_model(init).config)), **earlier}  # type: ignore[call-overload]
+    if settings["kind"] == "cascade":
+        names = _stored_shapes(last)
+        settings |= {key: any(n.startswith(f"model.{start}") for n in names) for key, start in _OPTIONAL_LAYERS.items()}
+        settings |= {} if settings["volumetric"] else {"interval_factors": ()}
+    return build_model(**settings)
 
 
 def _model(config: DictConfig) -> torch.nn.Module:

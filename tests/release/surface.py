@@ -107,7 +107,7 @@ def record(folder):
     # These the manual names in its prose.
     paths.update(f"lti.methods.{name}" for name in ("plan.make_plan", "scales.canonical", "registry.Method"))
     paths.update(f"lti.methods.{name}" for name in ("tv.rough_tv", "tv.automatic_weight", "models.scan_conditions"))
-    paths.update(f"lti.{name}" for name in lti.__all__)
+    paths.update(f"lti.{name}" for name in (*lti.__all__, "problem.regularisation.automatic_weight"))
     surface = {
         "signatures": {path: members(located(path)) for path in sorted(paths)},
         "flags": flags(),

@@ -1,17 +1,25 @@
-"""Programs written against release 26827a7 keep working."""
+"""Programs written against any release keep working."""
 
 import json
 import shlex
+import shutil
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from lti.core.configuration import compose_runs
+from lti.core.resources import shipped_folder
+from lti.networks.store import read_header
+from lti.training import data as phantom_data
+from lti.training import run, volume_data
 from tests.objects import error
 from tests.release import surface
 
-RECORD = Path(__file__).parent / "26827a7"
-RELEASED = json.loads((RECORD / "surface.json").read_text())
+HERE = Path(__file__).parent
+RELEASES = {name: json.loads((HERE / name / "surface.json").read_text()) for name in ("26827a7", "80211ef")}
+EXAMPLES = list(dict.fromkeys(code for released in RELEASES.values() for code in released["examples"]))
 VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
 
 
@@ -32,37 +40,85 @@ def test_the_comparison_notices_a_break():
         assert not accepts_the_same_calls(old, surface.parameters(broken))
 
 
-@pytest.mark.parametrize("path", RELEASED["signatures"])
-def test_names_and_signatures(path):
+@pytest.mark.parametrize(("release", "path"), [(r, path) for r in RELEASES for path in RELEASES[r]["signatures"]])
+def test_names_and_signatures(release, path):
     now = surface.members(surface.located(path))
-    for member, old in RELEASED["signatures"][path].items():
+    for member, old in RELEASES[release]["signatures"][path].items():
         assert member in now
         assert old is None or accepts_the_same_calls(old, now[member]), member
 
 
-def test_flags_options_and_keys():
-    for old, new in ((RELEASED["flags"], surface.flags()), (RELEASED["configs"], surface.config_keys())):
+@pytest.mark.parametrize("released", RELEASES.values(), ids=RELEASES)
+def test_flags_options_and_keys(released):
+    for old, new in ((released["flags"], surface.flags()), (released["configs"], surface.config_keys())):
         assert {name: lost for name in old if (lost := set(old[name]) - set(new[name]))} == {}
-    for method, options in RELEASED["options"].items():
+    for method, options in released["options"].items():
         assert options.items() <= surface.method_options()[method].items()
-    assert surface.load_keywords()[: len(RELEASED["load"])] == RELEASED["load"]
+    assert surface.load_keywords()[: len(released["load"])] == released["load"]
 
 
-@pytest.mark.parametrize("index", range(len(RELEASED["examples"])))
+@pytest.mark.parametrize("index", range(len(EXAMPLES)))
 def test_the_manuals_examples(index, tmp_path, monkeypatch, lti_command):
     monkeypatch.chdir(tmp_path)
     assert lti_command("simulate", "ellipses", "--size", 48, "-o", "scan.h5").status == 0
-    exec(RELEASED["examples"][index], {})
+    exec(EXAMPLES[index], {})
 
 
 def test_the_manuals_experiments_compose(lti_command):
-    commands = [shlex.split(line, comments=True)[1:] for line in RELEASED["commands"]]
-    for words in (words for words in commands if words[0] in ("train", "evaluate")):
-        assert lti_command(*words, "--cfg").status == 0, words
+    lines = dict.fromkeys(line for released in RELEASES.values() for line in released["commands"])
+    for words in (shlex.split(line, comments=True)[1:] for line in lines):
+        assert words[0] not in ("train", "evaluate") or lti_command(*words, "--cfg").status == 0, words
 
 
-@pytest.mark.parametrize("name", np.load(RECORD / "images.npz").files)
-def test_methods_and_checkpoints_give_their_images(name):
-    replaced = RECORD / f"{name.removeprefix('model ')}.safetensors"  # Kept here once newer weights are shipped.
-    found = surface.image(name, replaced if replaced.exists() else None)
-    assert error(found, np.load(RECORD / "images.npz")[name]) < 2e-3
+def released_options(group):
+    files = {name for released in RELEASES.values() for name in released["configs"]}
+    return sorted(Path(name).stem for name in files if name.startswith(f"{group}/"))
+
+
+TRAININGS = [
+    name
+    for name in released_options("experiment")
+    if "minutes:" in (shipped_folder("configs") / "experiment" / f"{name}.yaml").read_text("utf-8")
+]
+CLINICAL_SLICES, PUBLIC_VOLUME = cache(phantom_data.clinical_slices), cache(volume_data.public_volume)
+
+
+@pytest.mark.parametrize("experiment", TRAININGS)
+def test_every_experiment_is_built_with_every_data_model_and_geometry(experiment, data, tmp_path, monkeypatch):
+    monkeypatch.setattr(phantom_data, "clinical_slices", CLINICAL_SLICES)
+    monkeypatch.setattr(volume_data, "public_volume", PUBLIC_VOLUME)
+    np.save(images := tmp_path / "images.npy", np.random.default_rng(0).random((4, 16, 16)))
+    needs = {"data=own": [f"data.path={images}"], "geometry=scan": [f"geometry.scan={HERE.parent}/stored/scan_1.h5"]}
+    for group in ("data", "model", "geometry"):
+        for choice in (f"{group}={option}" for option in released_options(group)):
+            own = needs["data=own"] * (experiment == "finetune" and group != "data")
+            ((_, config),) = compose_runs("train", [f"experiment={experiment}", choice, *needs.get(choice, []), *own])
+            stream, module = run.training_objects(config)
+            if group == "model":
+                assert module.model.kind == {"lti": "lti", "mic": "microlocal"}.get(choice[6:9], "cascade")
+            elif choice == "data=ellipses":
+                assert stream.shares == {"ellipses": 1}
+
+
+def test_an_experiment_with_a_network_of_other_widths_starts_from_random_weights():
+    ((_, config),) = compose_runs("train", ["experiment=general", "model.network.widths=[8,8,8,8]"])
+    assert config.init is None
+
+
+def test_a_run_of_general_from_the_first_release_resumes_with_its_own_network(lti_command, tmp_path):
+    shutil.copytree(HERE / "26827a7" / "run", tmp_path / "run")
+    small = ["model.network.widths=[8]", "model.network.depths=[1]", "data.sizes=[16]", "data.validation_batches=1"]
+    for steps in (3, 4):
+        again = [f"trainer.max_steps={steps}", "resume=true", f"output={tmp_path / 'run'}"]
+        assert lti_command("train", "experiment=general", "data=ellipses", *small, *again).status == 0
+        header = read_header(tmp_path / "run" / "model.safetensors")
+        assert (header["steps"], header["config"]["volumetric"]) == (steps, False)
+
+
+@pytest.mark.parametrize(("release", "name"), [(r, n) for r in RELEASES for n in np.load(HERE / r / "images.npz")])
+def test_methods_and_checkpoints_give_their_images(release, name):
+    # Once newer weights are shipped, the old ones are kept with the last release that had them.
+    later = list(RELEASES)[list(RELEASES).index(release) :]
+    kept = (HERE / each / f"{name.removeprefix('model ')}.safetensors" for each in later)
+    found = surface.image(name, next((path for path in kept if path.exists()), None))
+    assert error(found, np.load(HERE / release / "images.npz")[name]) < 2e-3
