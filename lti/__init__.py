@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from lti.operators.frames.dtcwt import DTCWT as DTCWT
     from lti.operators.mesh import MeshRadon as MeshRadon
     from lti.operators.radon import Radon as Radon
+    from lti.pipeline.load import calibrate as calibrate
     from lti.pipeline.load import load as load
     from lti.pipeline.reconstruct import reconstruct as reconstruct
     from lti.report.overlay import save_steps_sheet as save_steps_sheet
@@ -53,6 +54,7 @@ _HOMES = {
     "Wedge": "core.wedge",
     "load_result": "io.hdf5",
     "load": "pipeline.load",
+    "calibrate": "pipeline.load",
     "reconstruct": "pipeline.reconstruct",
     "microlocal_steps": "methods.microlocal",
     "save_steps_sheet": "report.overlay",

@@ -28,7 +28,7 @@ GEOMETRY: Flags = {
 }
 READING: Flags = {
     "center": (str, "BIN|auto", "The bin of the rotation axis, counted from 0 before --bin, as TomoPy has it."),
-    "mend": (bool, None, "Mend what the data prove: bad rays, the air level, the centre. On by default."),
+    "mend": (bool, None, "Correct the faults that are detected: bad rays, air level, centre. On by default."),
     "slices": (str, "A:B", "Only these slices, B left out."),
     "axes": (str, "ORDER", "The array's axes, such as angle,slice,detector or detector,angle."),
     "dataset": (str, "NAME", "The array to take from a file that holds several."),

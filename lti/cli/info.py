@@ -20,7 +20,7 @@ def info(
     *,
     described: dict[str, Any],
 ) -> None:
-    """Show what was read, what was assumed or mended, which directions are missing, and what looks wrong."""
+    """Show what was read, what was assumed or corrected, which directions are missing, and what looks wrong."""
     from lti.io.load_options import LoadOptions
     from lti.pipeline.load import ScanFile
 
@@ -33,16 +33,11 @@ def info(
 
 
 def _facts(file: "ScanFile") -> dict[str, Any]:
-    from lti.pipeline.field import choose_field
-    from lti.pipeline.judge import diagnose
-    from lti.pipeline.sign import with_sign
-    from lti.preprocess.levels import estimate_levels
+    from lti.pipeline.reconstruct import examined
 
-    scan = with_sign(file.sample)
-    geometry, grid = file.geometry, scan.default_grid()
-    is_used = slice(None) if scan.weights is None or not scan.weights.any() else scan.weights.any(-1).any(0).numpy()
-    wedge = geometry.views(is_used).wedge  # type: ignore[arg-type]
-    field = choose_field(scan, grid, None).grid if geometry.ndim == 2 else None
+    scan, geometry, grid = file.sample, file.geometry, file.sample.default_grid()
+    plan = examined(file, grid, "fbp")[1]
+    wedge = plan.wedge
     return {
         "file": str(file.path),
         "format": file.format,
@@ -62,20 +57,19 @@ def _facts(file: "ScanFile") -> dict[str, Any]:
         "measured_arcs_deg": wedge.arcs,
         "missing_arcs_deg": wedge.gaps,
         "missing_share": wedge.missing_deg / 180,
-        "missing": None if getattr(wedge, "is_upright", True) else wedge.describe(),
+        "missing": None if wedge.is_upright else wedge.describe(),
         "grid_shape": grid.shape,
         "pixel_size": grid.pixel_size,
         "value_range": [float(scan.sinogram.min()), float(scan.sinogram.max())],
-        "noise": estimate_levels(scan).noise,
-        "notes": (
-            *scan.notes,
-            *["the data lie far below zero, so the image may be negative too"] * scan.constraints.signed,
-        ),
-        "warnings": (*scan.warnings, *(() if file.is_3d else diagnose(scan, field))),
+        "noise": plan.levels.noise,
+        "notes": plan.notes,
+        "warnings": plan.warnings,
     }
 
 
 def _lines(facts: dict[str, Any]) -> list[tuple[str, str]]:
+    from lti.core.scan import Detail
+
     def directions(kind: str) -> str:
         arcs = ", ".join(f"{first:.1f}° to {last:.1f}°" for first, last in facts[f"{kind}_arcs_deg"])
         if facts["missing"]:
@@ -105,6 +99,6 @@ def _lines(facts: dict[str, Any]) -> list[tuple[str, str]]:
         ("missing", directions("missing")),
         ("integrals", f"{shown(low)} to {shown(high)}, with noise of about {facts['noise']:.2g}"),
         ("image", f"{'x'.join(map(str, facts['grid_shape']))} pixels of {facts['pixel_size']:.5g}{unit}"),
-        *(("assumed", note) for note in facts["notes"]),
+        *(("checked" if isinstance(note, Detail) else "assumed", note) for note in facts["notes"]),
         *(("warning:", warning) for warning in facts["warnings"]),
     ]

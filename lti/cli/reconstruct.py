@@ -47,6 +47,7 @@ def reconstruct(
     described: dict[str, Any],
 ) -> None:
     """Reconstruct a scan."""
+    from lti.core.scan import Detail
     from lti.io.alignment_files import alignment_paths
     from lti.io.load_options import LoadOptions
     from lti.io.pictures import save_png, tiled
@@ -99,7 +100,7 @@ def reconstruct(
 
         write_report(report, scan.name, result, preview, file.slices, shlex.join(["lti", *context.obj]), file.alignment)
 
-    say_notes(result.notes)
+    say_notes(note for note in result.notes if not isinstance(note, Detail))
     if len(file.slices) > 1 and (segmentation or output.suffix.lower() == ".png"):
         say_notes(["a PNG shows at most 16 slices, side by side: .tif, .h5, .mrc, .npy and .zarr hold them all"])
     chosen = ", ".join(

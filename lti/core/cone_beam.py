@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lti.core.errors import InputError, finite_number, positive_number
-from lti.core.geometry import FanBeam, source_distances
-from lti.core.geometry3d import Geometry3D, circular_frames, detector_counts, window_shift
+from lti.core.geometry import FanBeam, source_distances, window_shift
+from lti.core.geometry3d import Geometry3D, circular_frames, detector_counts
 from lti.core.grid import Grid
 
 _DISPLACED = 0.1
@@ -113,6 +113,15 @@ class ConeBeam(Geometry3D):
             detector_row_spacing=height * rows.step,
             detector_offset=self.detector_offset + window_shift(columns, self.detector_count, binned) * width,
             detector_row_offset=self.detector_row_offset + window_shift(rows, self.detector_rows, binned) * height,
+        )
+
+    def resampled(self, shape: tuple[int, int], zoom: tuple[float, float]) -> Self:
+        height, width = self.detector_row_spacing * zoom[0], self.detector_spacing * zoom[1]
+        return self.replace(detector_shape=shape, detector_spacing=width, detector_row_spacing=height)
+
+    def shifted(self, offset: float, roll_deg: float = 0.0) -> Self:
+        return self.replace(
+            detector_offset=self.detector_offset + offset, detector_roll_deg=self.detector_roll_deg + roll_deg
         )
 
     def default_grid(self) -> Grid:

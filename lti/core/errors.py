@@ -5,7 +5,7 @@ from numbers import Integral, Real
 
 
 class InputError(ValueError):
-    """Bad input. The message is one line: the cause and, where there is one, the way to mend it.
+    """Bad input. The message is one line: the cause and, where there is one, what to do about it.
 
     It is a ``ValueError``. The command prints the message and exits with status 2.
 

@@ -1,5 +1,6 @@
 """Where the rays go. docs/conventions.md fixes the signs."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
@@ -8,11 +9,14 @@ from numpy.typing import ArrayLike
 
 from lti.core.errors import InputError, finite_number, positive_count, positive_number
 from lti.core.grid import Grid
-from lti.core.wedge import Wedge
+from lti.core.wedge import Wedge, along_the_path
 
 
 class Geometry(ABC):
-    """A line of equal detector bins, seen at a list of angles. Lengths share one unit, usually mm."""
+    """A line of equal detector bins, seen at a list of angles. Lengths share one unit, usually mm.
+
+    Its answers are those of a stack, whose rows are independent slices. ``Geometry3D`` gives them for a flat detector.
+    """
 
     kind: ClassVar[str]
     ndim: ClassVar[int] = 2
@@ -55,6 +59,62 @@ class Geometry(ABC):
         """Distance between neighbouring rays where they pass the rotation axis."""
         return self.detector_spacing / self.magnification
 
+    @property
+    def couples_rows(self) -> bool:
+        """Whether the rays of one detector row may cross several slices."""
+        return self.ndim == 3
+
+    @property
+    def row_pitch(self) -> float:
+        """Distance between the rays of neighbouring rows at the origin. A stack's rows all have the same rays."""
+        return 0.0
+
+    @property
+    def source_distance(self) -> float:
+        """From the origin to the nearest position of the source."""
+        return math.inf
+
+    @property
+    def axis(self) -> np.ndarray:
+        """The unit vector (x, y, z) about which the rays turn."""
+        return np.array([0.0, 0, 1])
+
+    @property
+    def central_rays(self) -> np.ndarray:
+        """[view, 3]: the unit direction of the ray through the origin."""
+        angles = np.deg2rad(self.angles_deg)
+        return np.stack([-np.sin(angles), np.cos(angles), np.zeros_like(angles)], -1)
+
+    @property
+    def is_planar(self) -> bool:
+        """Whether the central rays lie within 10° of one plane, unlike those of laminography or a dual-axis series."""
+        return bool(np.abs(self.central_rays @ self.axis).max() < math.sin(math.radians(10)))
+
+    @property
+    def sweep_deg(self) -> np.ndarray:
+        """Each view's right-handed angle about ``axis``."""
+        return self.angles_deg
+
+    @property
+    def path(self) -> tuple[np.ndarray, np.ndarray]:
+        """The views in the order in which the source passes them, and rising angles along that way."""
+        return along_the_path(self.angles_deg)
+
+    def rays(self, view: int) -> tuple[np.ndarray, np.ndarray]:
+        """A point on each ray of one view, and its unit direction, each [row, column, 3]. A stack has one row."""
+        points, directions = self.views(np.array([view])).all_rays()
+        return points[:, 0], directions[:, 0]
+
+    def all_rays(self) -> tuple[np.ndarray, np.ndarray]:
+        """As ``rays``, for every view: [row, view, column, 3]."""
+        normals, distances = self.lines()
+        cos, sin, zeros = np.cos(normals), np.sin(normals), np.zeros_like(normals)
+        return np.stack([cos, sin, zeros], -1)[None] * distances[:, None], np.stack([-sin, cos, zeros], -1)[None]
+
+    def ray_spread_deg(self, grid: Grid) -> float:
+        """How far the rays through ``grid`` may point from their view's central one."""
+        return 0.0
+
     @abstractmethod
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
         """Each ray as x·cos φ + y·sin φ = s: φ in radians [view, bin], and s [bin]."""
@@ -62,6 +122,11 @@ class Geometry(ABC):
     def default_grid(self) -> Grid:
         """One pixel a bin, across the detector's width."""
         return Grid((self.detector_count, self.detector_count), self.axis_spacing)
+
+    def swept_grid(self) -> Grid:
+        """The default grid, with as many more pixels on each side as the detector is displaced."""
+        side = self.detector_count + 2 * math.ceil(abs(self.detector_offset) / self.detector_spacing - 0.25)
+        return Grid((side, side), self.axis_spacing)
 
     def check_grid(self, grid: Grid) -> None:
         """Refuse a grid that this scanner cannot have measured."""
@@ -87,6 +152,41 @@ class Geometry(ABC):
     def rows(self, rows: slice) -> Self:
         """The geometry of ``data[rows]``. Slices of a stack all share one."""
         return self
+
+    def window(self, rows: range, columns: range, *, binned: bool = True) -> Self:
+        """The detector of these pixels, which may reach past this one's.
+
+        A range's step joins that many pixels into one, or without ``binned`` picks the first of them.
+        """
+        shift = window_shift(columns, self.detector_count, binned) * self.detector_spacing
+        return self.replace(
+            detector_count=len(columns),
+            detector_spacing=self.detector_spacing * columns.step,
+            detector_offset=self.detector_offset + shift,
+        )
+
+    def binning(self, factor: int, row_count: int) -> tuple[range, range]:
+        """The rows and columns that binning by ``factor`` joins. A stack keeps its slices, and its middle."""
+        if factor > self.detector_count:
+            raise InputError(f"cannot bin {self.detector_count} detector bins by {factor}")
+        spare = self.detector_count % factor
+        return range(row_count), range(spare // 2, self.detector_count - spare + spare // 2, factor)
+
+    def resampled(self, shape: tuple[int, int], zoom: tuple[float, float]) -> Self:
+        """A detector of ``shape`` (rows, columns) about the same centre, with pixels ``zoom`` times as large."""
+        return self.replace(detector_count=shape[1], detector_spacing=self.detector_spacing * zoom[1])
+
+    def shifted(self, offset: float, roll_deg: float = 0.0) -> Self:
+        """With this much more detector offset and roll. A stack cannot be rolled."""
+        return self.replace(detector_offset=self.detector_offset + offset)
+
+    def at_angles(self, angles_deg: np.ndarray) -> Self:
+        """With each view turned about z to another angle."""
+        return self.replace(angles_deg=angles_deg)
+
+    def merged(self, groups: np.ndarray, angles_deg: np.ndarray) -> Self:
+        """With one view in the middle of each group. ``angles_deg`` are those along ``path``, for each view."""
+        return self.at_angles(np.bincount(groups, angles_deg) / np.bincount(groups))
 
     def in_units_of(self, length: float) -> Self:
         return self.replace(**{name: getattr(self, name) / length for name in self._lengths})
@@ -185,6 +285,13 @@ class FanBeam(Geometry):
         return self.source_detector / self.source_origin
 
     @property
+    def source_distance(self) -> float:
+        return self.source_origin
+
+    def ray_spread_deg(self, grid: Grid) -> float:
+        return float(np.rad2deg(np.abs(self.fan_angles).max()))
+
+    @property
     def fan_angles(self) -> np.ndarray:
         """Angle in radians between each bin's ray and the central one."""
         return np.arctan(self.bin_positions / self.source_detector)
@@ -205,6 +312,11 @@ class FanBeam(Geometry):
 
 
 GEOMETRIES: dict[str, type[Geometry]] = {ParallelBeam.kind: ParallelBeam, FanBeam.kind: FanBeam}
+
+
+def window_shift(pixels: range, count: int, binned: bool) -> float:
+    """From the centre of ``count`` pixels to that of a window on them, in pixels."""
+    return pixels.start + (len(pixels) * pixels.step - count - (0 if binned else pixels.step - 1)) / 2
 
 
 def source_distances(source_origin: float, source_detector: float) -> tuple[float, float]:

@@ -1,6 +1,6 @@
 """What all 3D geometries share: each view is a source or a direction, and a flat detector."""
 
-from abc import abstractmethod
+import math
 from functools import cached_property
 from itertools import product
 from typing import Any, Self
@@ -65,6 +65,17 @@ class Geometry3D(Geometry):
     def magnification(self) -> float:
         return 1 / float(np.median(np.abs(self.matrices[:, 2, 3])))
 
+    @property
+    def row_pitch(self) -> float:
+        return float(np.median(np.linalg.norm(self.frames[3], axis=1))) / self.magnification
+
+    @property
+    def source_distance(self) -> float:
+        return float(np.linalg.norm(self.frames[0], axis=1).min()) if self.beam == "cone" else math.inf
+
+    def ray_spread_deg(self, grid: Grid) -> float:
+        return math.degrees(math.atan(grid.extent / 2 / self.source_distance))
+
     def locate(self, points: ArrayLike) -> np.ndarray:
         """Where points [point, 3] fall, as [2, view, point] of row and column. NaN behind the source."""
         mapped = self.matrices[..., :3] @ np.asarray(points, dtype=float).T + self.matrices[..., 3:]
@@ -72,21 +83,28 @@ class Geometry3D(Geometry):
 
     def rays(self, view: int) -> tuple[np.ndarray, np.ndarray]:
         """The pixel centres of one view and the unit directions of their rays, each [row, column, 3]."""
-        source, centre, across, down = self.frames[:, view]
+        pixels, directions = self._rays(self.frames[:, [view]])
+        return pixels[:, 0], directions[:, 0]
+
+    def all_rays(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._rays(self.frames)
+
+    def _rays(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sources, centres, across, down = frames[:, :, None]
         rows, columns = (np.arange(count) - (count - 1) / 2 for count in self.detector_shape)
-        pixels = centre + rows[:, None, None] * down + columns[:, None] * across
-        directions = pixels - source if self.beam == "cone" else np.broadcast_to(source, pixels.shape)
+        pixels = centres + rows[:, None, None, None] * down + columns[:, None] * across
+        directions = pixels - sources if self.beam == "cone" else np.broadcast_to(sources, pixels.shape)
         return pixels, directions / np.linalg.norm(directions, axis=-1, keepdims=True)
 
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(f"this step works on the rays of one slice, which a {type(self).__name__} does not have")
 
-    @abstractmethod
-    def window(self, rows: range, columns: range, *, binned: bool = True) -> Self:
-        """The detector of these pixels, which may reach past this one's.
-
-        A range's step joins that many pixels into one, or without ``binned`` picks the first of them.
-        """
+    def binning(self, factor: int, row_count: int) -> tuple[range, range]:
+        """Pixels that are left over at the far ends are dropped."""
+        rows, columns = self.detector_shape
+        if factor > min(rows, columns):
+            raise InputError(f"cannot bin a detector of {rows}x{columns} pixels by {factor}")
+        return range(0, rows - rows % factor, factor), range(0, columns - columns % factor, factor)
 
     def rows(self, rows: slice) -> Self:
         chosen = range(self.detector_rows)[rows]
@@ -96,13 +114,16 @@ class Geometry3D(Geometry):
 
     def binned(self, factor: int) -> Self:
         """The geometry after averaging ``factor``×``factor`` pixels. Pixels left over at the far ends are dropped."""
-        return self.window(*(range(0, count - count % factor, factor) for count in self.detector_shape))
+        return self.window(*self.binning(factor, self.detector_rows))
 
     def default_grid(self) -> Grid:
         """One voxel a detector pixel: the detector's height along its columns, and its width along the other axes."""
         shape = [self.detector_count] * 3
         shape[2 - int(np.abs(self.frames[3]).mean(0).argmax())] = self.detector_rows
         return Grid(tuple(shape), self.axis_spacing)
+
+    def swept_grid(self) -> Grid:
+        return self.default_grid()
 
     def check_grid(self, grid: Grid) -> None:
         if grid.ndim != 3:
@@ -140,11 +161,6 @@ def detector_counts(detector_shape: Any) -> tuple[int, int]:
         raise InputError(f"the detector's shape is (rows, columns), not {detector_shape!r}")
     rows, columns = detector_shape
     return positive_count("the detector's rows", rows), positive_count("the detector's columns", columns)
-
-
-def window_shift(pixels: range, count: int, binned: bool) -> float:
-    """From the centre of ``count`` pixels to that of a window on them, in pixels."""
-    return pixels.start + (len(pixels) * pixels.step - count - (0 if binned else pixels.step - 1)) / 2
 
 
 def circular_frames(angles_deg: np.ndarray, tilt_deg: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

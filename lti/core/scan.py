@@ -13,6 +13,10 @@ from lti.core.geometry import Geometry
 from lti.core.grid import Grid
 
 
+class Detail(str):
+    """A note that asks nothing of the user, such as what was looked for and not found. A run does not print it."""
+
+
 @dataclass(frozen=True)
 class Levels:
     """How strong a scan is. Weights and step sizes follow from these two numbers."""
@@ -55,7 +59,7 @@ class Scan:
     grid : Grid, optional
         The grid that ``reconstruct`` takes by default.
     notes : tuple of str
-        What was assumed or mended while reading the scan.
+        What was assumed or corrected while reading the scan.
     levels : Levels, optional
         Overrides the noise and scale estimated from the data, so that the parts of a volume can share them.
     unit : str, optional
@@ -64,7 +68,7 @@ class Scan:
         The weight ≥ 0 of each ray in the misfit, best its inverse variance, broadcast to ``sinogram``. Only ratios
         matter. A ray of weight 0, or under a thousandth of the typical one, is left out, and one of 0 may hold NaN.
     warnings : tuple of str
-        Faults that were found and could not be mended. They pass into the result.
+        Faults that were found and could not be corrected. They pass into the result.
     constraints : Constraints
         Set by ``reconstruct``, for the method that it calls.
 

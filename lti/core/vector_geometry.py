@@ -1,13 +1,17 @@
 """Any 3D geometry with a flat detector, given view by view."""
 
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial.transform import Rotation
 
 from lti.core.errors import InputError, finite_number, positive_number
-from lti.core.geometry import angle_list, source_distances
-from lti.core.geometry3d import Geometry3D, circular_frames, detector_counts, window_shift
+from lti.core.geometry import angle_list, source_distances, window_shift
+from lti.core.geometry3d import Geometry3D, circular_frames, detector_counts
+from lti.core.orbits import Orbit, orbits_of
+from lti.core.wedge import along_the_path
 
 
 class VectorGeometry(Geometry3D):
@@ -129,6 +133,57 @@ class VectorGeometry(Geometry3D):
         turn = np.deg2rad(finite_number("the turn", turn_deg))
         back = np.array([[np.cos(turn), 0, np.sin(turn)], [0, 1, 0], [-np.sin(turn), 0, np.cos(turn)]])
         return cls(np.vstack([first.vectors, moved(second, back).vectors]), detector_shape, "parallel")
+
+    @property
+    def axis(self) -> np.ndarray:
+        return self._orbits[0].axis
+
+    @property
+    def sweep_deg(self) -> np.ndarray:
+        """Each series of a dual-axis scan has an axis of its own, and its middle at 0°."""
+        angles = np.empty(len(self.vectors))
+        for orbit in self._orbits:
+            angles[orbit.views] = orbit.angles_deg
+        return angles
+
+    @property
+    def path(self) -> tuple[np.ndarray, np.ndarray]:
+        """One orbit after the other. A path that is no circle, such as a helix, keeps its stored order."""
+        if not self._orbits[0].is_circular:
+            cosines = (self.central_rays[1:] * self.central_rays[:-1]).sum(1).clip(-1, 1)
+            return np.arange(len(self.vectors)), np.r_[0, np.rad2deg(np.arccos(cosines)).cumsum()]
+        orders, angles = zip(*(along_the_path(orbit.angles_deg) for orbit in self._orbits), strict=True)
+        views = [orbit.views[order] for orbit, order in zip(self._orbits, orders, strict=True)]
+        return np.concatenate(views), np.concatenate([part + 1080 * k for k, part in enumerate(angles)])
+
+    @cached_property
+    def _orbits(self) -> list[Orbit]:
+        """A turn about z has the angles of a ``ConeBeam``. Any other orbit's are counted from its middle."""
+        if np.ptp(self.central_rays[:, 2]) < 1e-3 and abs(self.central_rays[0, 2]) < 0.99:
+            return [Orbit(np.arange(len(self.vectors)), np.array([0.0, 0, 1]), self.angles_deg, True)]
+        middles = ((orbit, along_the_path(orbit.angles_deg)[1][[0, -1]].mean()) for orbit in orbits_of(self))
+        return [orbit._replace(angles_deg=(orbit.angles_deg - middle + 180) % 360 - 180) for orbit, middle in middles]
+
+    def resampled(self, shape: tuple[int, int], zoom: tuple[float, float]) -> Self:
+        return type(self)(self.vectors * np.repeat([1, 1, zoom[1], zoom[0]], 3), shape, self.beam)
+
+    def shifted(self, offset: float, roll_deg: float = 0.0) -> Self:
+        """The detector rolls about the point where the origin falls on it."""
+        sources, centres, across, down = self.frames
+        row, column = self.locate([[0, 0, 0]]) - (np.array(self.detector_shape)[:, None, None] - 1) / 2
+        pivots, normals = centres + row * down + column * across, np.cross(across, down)
+        roll = Rotation.from_rotvec(roll_deg * normals / np.linalg.norm(normals, axis=1, keepdims=True), degrees=True)
+        arms = centres - pivots + offset / self.detector_spacing * across
+        across, down = roll.apply(across.copy()), roll.apply(down.copy())
+        return type(self)(np.hstack([sources, pivots + roll.apply(arms), across, down]), self.detector_shape, self.beam)
+
+    def at_angles(self, angles_deg: np.ndarray) -> Self:
+        turns = Rotation.from_rotvec(np.outer(angles_deg - self.angles_deg, [0, 0, 1]), degrees=True)
+        return type(self)(np.hstack([turns.apply(part.copy()) for part in self.frames]), self.detector_shape, self.beam)
+
+    def merged(self, groups: np.ndarray, angles_deg: np.ndarray) -> Self:
+        means = np.stack([np.bincount(groups, part) for part in self.vectors.T], 1) / np.bincount(groups)[:, None]
+        return type(self)(means, self.detector_shape, self.beam)
 
     def window(self, rows: range, columns: range, *, binned: bool = True) -> Self:
         sources, centres, across, down = self.frames

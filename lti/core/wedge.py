@@ -38,6 +38,11 @@ class Wedge:
         return cls(covered_arcs(angles_deg, 180))
 
     @property
+    def is_upright(self) -> bool:
+        """Whether the rays lie in the slices, so that ``arcs`` say all."""
+        return True
+
+    @property
     def measured_deg(self) -> float:
         return min(180.0, sum(last - first for first, last in self.arcs))
 

@@ -23,7 +23,7 @@ from lti.io.objects import read_objects
 from lti.phantoms import FAMILIES
 from lti.phantoms.simulate import OVERSAMPLING, Simulation, measure
 from lti.pipeline.load import MAX_BINS, MAX_VIEWS
-from lti.pipeline.three_d.placement import Placement
+from lti.region.region import Region
 
 _PHANTOM_SHAPE, _VOLUME_SHAPE = (256, 256), (96, 96, 96)
 
@@ -103,7 +103,7 @@ def _simulate_volume(
         require_memory(100 * math.prod(grid.shape), "this simulation", "choose a smaller --size")
         fine = interpolate(volume[None, None], grid.refined(OVERSAMPLING).shape, mode="trilinear")[0, 0]
         fine = _with_block_means(fine, volume) if volume.shape == grid.shape else fine
-        truth, scan, *_ = scan_volume(fine, geometry, Placement.on(grid), noise, rng)
+        truth, scan, *_ = scan_volume(fine, geometry, Region.of(geometry, grid), noise, rng)
     scan = replace(scan, unit="mm" if pixel or options.detector_spacing else None)
     return Simulation(truth, scan if options.arc is None else scan.within(*number_pair(options.arc, "--arc")))
 

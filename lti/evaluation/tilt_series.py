@@ -9,8 +9,8 @@ from scipy.ndimage import map_coordinates
 
 from lti.core.geometry import ParallelBeam
 from lti.core.grid import Grid
+from lti.core.transforms import Transforms
 from lti.operators.radon import Radon
-from lti.preprocess.alignment.transforms import Transforms
 
 _OVERSAMPLING = 2
 """Scans are made on finer pixels than they are reconstructed on."""

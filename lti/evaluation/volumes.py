@@ -9,22 +9,20 @@ import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, avg_pool3d
 
 from lti.core.cone_beam import ConeBeam
 from lti.core.errors import InputError
-from lti.core.geometry3d import Geometry3D
+from lti.core.geometry3d import Geometry3D, as_3d
 from lti.core.grid import Grid
 from lti.core.memory import require_memory
-from lti.core.orbits import orbits_of
 from lti.core.scan import Scan
 from lti.core.vector_geometry import VectorGeometry
-from lti.operators.radon import Radon
-from lti.phantoms.simulate import OVERSAMPLING
+from lti.phantoms.simulate import OVERSAMPLING, measure_volume
 from lti.phantoms.solids import SOLIDS, Solid
 from lti.phantoms.space import cells, lattice, sampled
-from lti.pipeline.three_d.field import TILTED_DEG, oriented, plate_field, poor_direction
-from lti.pipeline.three_d.placement import Placement
+from lti.region.bounds import around_slab
+from lti.region.region import Region
+from lti.region.slab import Slab, upright_angle
 
 _CYLINDER = 0.94
 """The radius to which a material is cut, over half the image's width."""
@@ -59,34 +57,26 @@ def scan_material(
     material: Solid, geometry: Geometry3D, grid: Grid, thickness: float | None, noise: float, rng: Generator
 ) -> VolumeSimulation:
     """Cut to a cylinder, or to a plate of ``thickness`` pixels that is as wide as the rays reach."""
-    placement, inside = Placement.on(grid), [slice(None)] * 3
+    region, inside = Region.of(geometry, grid), [slice(None)] * 3
     if thickness is not None:
-        axis = orbits_of(geometry)[0].axis
-        is_tilted = np.median(np.abs(geometry.central_rays @ axis)) >= math.sin(math.radians(TILTED_DEG))
-        placement = oriented(grid, axis if is_tilted else poor_direction(geometry), axis, False)
-        placement = plate_field(placement, geometry, (-thickness / 2, thickness / 2), True).placement
-        inside[placement.axes[1]] = slice(max(0, placement.box[1].start), placement.box[1].stop)
-    _check_size(placement.grid, geometry)
-    points = lattice(placement.grid.refined(OVERSAMPLING).shape, 1 / OVERSAMPLING)
+        slab = Slab.facing(geometry, upright_angle(geometry), thickness * grid.pixel_size)
+        region = around_slab(region, geometry, slab)
+        inside[region.axes[1]] = slice(max(0, region.box[1].start), region.box[1].stop)
+    _check_size(region.grid, geometry)
+    points = lattice(region.grid.refined(OVERSAMPLING).shape, 1 / OVERSAMPLING)
     fine = material(rng, points).float()
     if thickness is None:
         fine = fine * (2 * (_CYLINDER * min(grid.shape[1:]) / 2 - points[0, ..., :2].norm(dim=-1)) + 0.5).clamp(0, 1)
-    return scan_volume(fine, geometry, placement, noise, rng)._replace(inside=tuple(inside))
+    return scan_volume(fine, geometry, region, noise, rng)._replace(inside=tuple(inside))
 
 
-def scan_volume(
-    fine: Tensor, geometry: Geometry3D, placement: Placement, noise: float, rng: Generator
-) -> VolumeSimulation:
-    """``fine`` has ``OVERSAMPLING`` times the voxels of the placement's box a side. Each pixel averages 2×2 rays."""
-    _check_size(placement.grid, geometry)
-    rays = placement.seen_from_box(geometry)
-    halved = VectorGeometry(
-        rays.vectors * np.repeat([1, 0.5], 6), (2 * rays.detector_rows, 2 * rays.detector_count), rays.beam
-    )
-    clean = avg_pool2d(Radon(halved, placement.grid.refined(OVERSAMPLING))(fine).transpose(0, 1), 2).transpose(0, 1)
-    deviation, grid = noise * float(clean.abs().max()), placement.image
-    data = clean.contiguous() + deviation * torch.from_numpy(rng.standard_normal(geometry.shape, np.float32))
-    truth = placement.to_image(avg_pool3d(fine[None], OVERSAMPLING)[0], range(grid.shape[0]))
+def scan_volume(fine: Tensor, geometry: Geometry3D, region: Region, noise: float, rng: Generator) -> VolumeSimulation:
+    """``fine`` has ``OVERSAMPLING`` times the voxels of the region's box a side. Each pixel averages 2×2 rays."""
+    _check_size(region.grid, geometry)
+    coarse, clean = measure_volume(fine, as_3d(region.seen_from_box(geometry)), region.grid)
+    deviation, grid = noise * float(clean.abs().max()), Grid(region.shape, region.pixel_size)
+    data = clean + deviation * torch.from_numpy(rng.standard_normal(geometry.shape, np.float32))
+    truth = region.to_image(coarse, range(grid.shape[0]))
     return VolumeSimulation(truth.contiguous(), Scan(data, geometry, grid), (slice(None),) * 3, deviation)
 
 

@@ -8,11 +8,10 @@ import numpy as np
 
 from lti.core.atomic import atomic_path
 from lti.core.errors import InputError
+from lti.core.transforms import Transforms, rotation
 from lti.io.angles import Angles, read_angles
 from lti.io.lazy import check_readable, reading
 from lti.io.text import decoded, parse_table, read_table
-from lti.preprocess.alignment.stack import rotation
-from lti.preprocess.alignment.transforms import Transforms
 
 SUFFIXES = (".xf", ".aln")
 _MOST_BYTES = 20_000_000

@@ -5,8 +5,12 @@ import numpy as np
 from lti.core.errors import InputError
 from lti.io.clinical import data_folder
 
-TRAINING_VOLUMES = ("berea", "electrode", "fly", "head_phantom", "nerve", "trabecular")
+TRAINING_VOLUMES: tuple[str, ...] = ("berea", "electrode", "fly", "head_phantom", "nerve", "trabecular")
+TRAINING_VOLUMES += ("abdomen", "chest", "medulla_a", "medulla_b", "sand", "stent", "tooth")
 UNSEEN_VOLUMES = ("fibres", "ketton")
+"""For validation."""
+TEST_VOLUMES = ("embryo", "medulla_c")
+"""No choice may see these. The second is from the same animal as two training volumes."""
 
 
 def public_volume(name: str) -> np.ndarray:

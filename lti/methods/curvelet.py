@@ -2,12 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from lti.core.geometry import FanBeam
-from lti.core.geometry3d import Geometry3D
 from lti.core.grid import Grid
 from lti.core.options import Options, option
 from lti.core.reconstruction import Reconstruction
@@ -41,13 +38,9 @@ def curvelet(scan: Scan, grid: Grid, options: CurveletOptions) -> Reconstruction
 
 def adapted_curvelet(scan: Scan, grid: Grid, options: CurveletOptions) -> Reconstruction:
     """The same from the visible curvelets alone: the others are never computed."""
-    geometry = scan.geometry
-    # Away from the axis, a fan's rays measure other directions too.
-    fan = geometry if isinstance(geometry, FanBeam) else None
-    spread = float(np.rad2deg(np.abs(fan.fan_angles).max())) if fan else 0.0
-    if isinstance(geometry, Geometry3D) and geometry.beam == "cone":
-        spread = float(np.rad2deg(np.arctan(grid.extent / 2 / np.linalg.norm(geometry.frames[0], axis=1).min())))
-    return _reconstruct("curvelet-adapted", scan, grid, options, geometry.wedge.widened(spread))
+    # Away from the axis, a divergent beam's rays measure other directions too.
+    wedge = scan.geometry.wedge.widened(scan.geometry.ray_spread_deg(grid))
+    return _reconstruct("curvelet-adapted", scan, grid, options, wedge)
 
 
 def automatic_weight(problem: Problem) -> Tensor:
@@ -66,8 +59,8 @@ class Synthesis:
         steps = frequency.clamp_max(problem.ray_density / problem.grid.extent / 2)
         roots = frame.spread(steps.sqrt())
         self.zeros = problem.data.new_zeros(problem.shape[0], *frame.range_shape)
-        is_shared = problem.ray_weights is None and problem.support is None and problem.geometry.ndim == 2
-        like = self.zeros[0] if is_shared else self.zeros
+        is_shared = problem.ray_weights is None and problem.support is None
+        like = self.zeros.view(-1, *problem.radon.domain_shape[:-2], *frame.range_shape)[0] if is_shared else self.zeros
         norm = largest_eigenvalue(lambda x: roots * self._gradient(roots * x, 0.0), like, 6)
         self.steps = steps / (1.1 * norm)
 

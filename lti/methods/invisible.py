@@ -17,12 +17,12 @@ from lti.networks.selection import model_for
 from lti.operators.blur import Blur
 from lti.operators.frames import visible_subbands
 from lti.problem.conditions import scan_conditions
+from lti.problem.pedestal import start_of
 from lti.problem.planes import as_slices, on_planes
 from lti.problem.problem import Problem
 from lti.problem.regularisation import subband_weights
 from lti.problem.result import finished, visible_part
 from lti.problem.scales import canonical
-from lti.problem.volume import start_of
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def recover_visible(
     solver = shearlet.admm(problem, frame, strength * _base_weight(problem), subband_weights(frame, 6.0))
     visible = visible_subbands(frame, problem.geometry.wedge)
     # The slices of a 3D problem share their rays, and so their step sizes.
-    peak = brightness(start if problem.geometry.ndim == 2 else start.flatten(0, 1)[None])
+    peak = brightness(start.reshape(len(problem.noise), -1, start.shape[-1]))
     return model.admm(solver, start, visible, scan_conditions(as_slices(problem), peak), count)
 
 
@@ -82,7 +82,9 @@ def _base_weight(problem: Problem) -> Tensor:
 
 def inpaint(problem: Problem, model: LtiModel, first: Tensor, mirrors: Mirrors = ALL_MIRRORS) -> Prediction:
     """The second step: what PhantomNet would add to f*."""
-    if problem.geometry.ndim == 3:
-        return on_planes(problem, [first], 0, lambda stack, planes: inpaint(stack, model, planes, mirrors))
-    conditions = scan_conditions(problem, brightness(first))
-    return mirrored(lambda image: model.inpaint(image, conditions), [first], mirrors)
+
+    def on_slices(stack: Problem, planes: Tensor) -> Prediction:
+        conditions = scan_conditions(stack, brightness(planes))
+        return mirrored(lambda image: model.inpaint(image, conditions), [planes], mirrors)
+
+    return on_planes(problem, [first], 0, on_slices)

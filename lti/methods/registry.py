@@ -10,6 +10,8 @@ from lti.core.options import Options
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
 from lti.methods import cascade
+from lti.methods.cascade import DEFAULT_MODEL as DEFAULT_MODEL
+from lti.methods.cascade.adaptation import Candidate
 from lti.methods.complementary import ComplementaryOptions, complementary
 from lti.methods.curvelet import CurveletOptions, adapted_curvelet, curvelet
 from lti.methods.dtcwt import DtcwtOptions, dtcwt
@@ -27,10 +29,10 @@ from lti.methods.tv import coupling as tv_coupling
 from lti.methods.unet import UnetOptions, unet
 from lti.networks.selection import NamedModel, model_for
 from lti.problem.coupling import Coupling
-from lti.problem.rehearsal import Adaptation, Rehearsal
 
 AUTO_SUMMARY = "cascade, or tv where the model does not suit the scan or little is missing; says which it took."
-
+CLASSICAL, LEARNED = "tv", ("cascade", "lti")
+"""What ``auto`` falls back on, and the other methods whose options it takes."""
 
 Settle = Callable[[Scan, Grid, Any], Any]
 
@@ -57,12 +59,16 @@ class Method(NamedTuple):
     settle: Settle = _as_given
     """Takes, on slices that stand for the scan, the decisions that must be the same for all. Returns the options."""
     coupling: Callable[[Any], Coupling] = lambda _options: Coupling()
-    rehearse: Callable[[Scan, Grid, Any], Rehearsal] | None = None
-    """For a learned method that ``auto`` checks before it trusts it."""
-    adapt: Callable[[Scan, Grid, Any, float], Adaptation] | None = None
-    """For a method that can learn, for some minutes, from a block of the scan itself."""
+    rehearse: Any = None
+    """Accepted from older programs, and never called: ``auto`` tries a method through ``run``."""
+    adapt: Callable[[Scan, Grid, Any, float], list[Candidate] | str] | None = None
+    """Learns for some minutes from a block of the scan itself, or says why it cannot."""
     volumes_held: int = 0
     """As ``images_held``, for a 3D geometry. It is 0 if the method takes none."""
+    is_direct: bool = False
+    """It filters and backprojects, and does not try to fit the data."""
+    is_compared: bool = False
+    """A learned method that ``auto`` compares with the classical one before it trusts it."""
 
     @property
     def summary(self) -> str:
@@ -70,7 +76,7 @@ class Method(NamedTuple):
 
 
 METHODS: dict[str, Method] = {
-    "fbp": Method(fbp, FbpOptions, 10, volumes_held=10),
+    "fbp": Method(fbp, FbpOptions, 10, volumes_held=10, is_direct=True),
     "sirt": Method(sirt, SirtOptions, 15, volumes_held=15),
     "lsqr": Method(lsqr, LsqrOptions, 15, volumes_held=15),
     "tv": Method(tv, TvOptions, 30, coupling=tv_coupling, volumes_held=28),
@@ -90,8 +96,8 @@ METHODS: dict[str, Method] = {
         80,
         cascade.settle,
         cascade.coupling,
-        cascade.rehearse,
-        cascade.adapt,
+        is_compared=True,
+        adapt=cascade.adapt,
         volumes_held=32,
     ),
     "unet": Method(unet, UnetOptions, 15, _loading_model("unet")),

@@ -10,11 +10,11 @@ from lti.core.options import Options, option
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
 from lti.problem.coupling import Coupling
+from lti.problem.pedestal import start_of
 from lti.problem.problem import Problem
 from lti.problem.regularisation import automatic_weight
 from lti.problem.result import finished
 from lti.problem.scales import coarse_start, iteration_budget, starts_coarse
-from lti.problem.volume import start_of
 from lti.solvers.pdhg import Pdhg, Penalised, SquaredError, Term
 from lti.solvers.penalties import total_variation
 
@@ -42,7 +42,7 @@ class TvOptions(Options):
 def tv(scan: Scan, grid: Grid, options: TvOptions) -> Reconstruction:
     """Isotropic total variation with f ≥ 0, by preconditioned PDHG."""
     problem = Problem.of(scan, grid, nonnegative=options.nonnegative)
-    in_3d = grid.ndim == 3 or (options.volume and len(problem.data) > 1)
+    in_3d = options.volume and problem.shape[0] > 1
     weight = problem.chosen_weight(options.weight, automatic_weight(problem) * (_weight_in_3d(problem) if in_3d else 1))
     x, history = minimise_tv(problem, weight, options.iterations, options.tolerance, in_3d)
     return finished("tv", problem, x, options, history, {"weight": problem.physical_weight(weight)})
@@ -70,7 +70,7 @@ def minimise_tv(
 
 def _share_of_budget(problem: Problem) -> float:
     """Most iterations go to filling the wedge. In 3D they are too dear to spend where little is missing."""
-    return 1.0 if problem.geometry.ndim == 2 else min(max(problem.geometry.wedge.missing_deg / 60, 0.2), 1.0)
+    return min(max(problem.geometry.wedge.missing_deg / 60, 0.2), 1.0) if problem.geometry.couples_rows else 1.0
 
 
 def tv_solver(
@@ -91,7 +91,7 @@ def tv_solver(
     tau, data_share = _PRIMAL_STEP / max(float(weight.mean()), 1e-3) ** _PRIMAL_STEP_EXPONENT, _DATA_SHARE
     if for_detail:
         tau, data_share = tau * max(128 / problem.grid.extent, 0.2), _DATA_SHARE_FOR_DETAIL
-    shape = problem.shape if in_3d or problem.geometry.ndim == 3 else problem.grid.shape
+    shape = problem.shape if in_3d else problem.radon.grid.shape
     variation = total_variation(shape, weight, inside=problem.support if free_edge and problem.is_cut else None)
     terms: list[Term] = [
         SquaredError(problem.radon, problem.data, (data_share - spare) / tau, problem.metric, 1.0, problem.ray_weights),

@@ -51,6 +51,11 @@ class CascadeConfig:
     narrow_arc_deg: float = 0.0
     """With a detail network: the wedge of a narrower arc fills slowly, so its start and its refinement are longer."""
 
+    @property
+    def cubic_hardening_offset(self) -> float:
+        """``extra_bend``, which keeps its name in stored models and configurations."""
+        return self.extra_bend
+
 
 class Prediction(NamedTuple):
     image: Tensor

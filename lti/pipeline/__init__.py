@@ -1,1 +1,1 @@
-"""The way of a scan, a step a file: load, calibrate, plan, run, judge. Start reading at ``reconstruct``."""
+"""The way of a scan: load, plan, choose, blocks, run, judge. Start reading at ``reconstruct``."""

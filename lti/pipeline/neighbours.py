@@ -1,15 +1,12 @@
 """Whether the slices of a stack are neighbours in one volume, or unrelated objects that were batched."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d
 
 from lti.core.scan import Scan
-from lti.core.wedge import along_the_path
-from lti.pipeline.source import Source
-from lti.preprocess.levels import typical_weight, weighted_rays
+from lti.problem.levels import typical_weight, weighted_rays
+from lti.problem.source import Source
 
 _RUN_SLICES, _RUNS = 6, 3
 _BINS, _BINS_IN_NOISE = 96, 24
@@ -21,13 +18,7 @@ _LEAST_GROWTH = 1.5
 """From one slice apart to the furthest in a run. Between unrelated slices it does not grow."""
 
 
-class Neighbourhood(NamedTuple):
-    is_volume: bool
-    rows: range
-    """Consecutive rows with much signal."""
-
-
-def neighbourhood(source: Source) -> Neighbourhood:
+def is_volume(source: Source) -> bool:
     """From a few runs of consecutive slices, spread over the whole scan."""
     length = min(_RUN_SLICES, source.row_count)
     firsts = sorted({(source.row_count - length) * k // (_RUNS + 1) for k in range(1, _RUNS + 1)})
@@ -36,7 +27,6 @@ def neighbourhood(source: Source) -> Neighbourhood:
         overlaps, energies = map(torch.stack, zip(*(_overlaps(run, bins) for run in runs), strict=True))
         if overlaps.sum(0).trace() >= _LEAST_STRUCTURE * energies.sum():
             break
-    strongest = firsts[int(overlaps.diagonal(0, -2, -1).sum(-1).argmax())]
     own = overlaps.sum(0).diagonal()
 
     def difference(lag: int) -> float:
@@ -44,10 +34,10 @@ def neighbourhood(source: Source) -> Neighbourhood:
         return float(1 - overlaps.sum(0).diagonal(lag).mean() / structure.clamp_min(1e-300))
 
     near, far = difference(1), min(difference(lag) for lag in range(max(1, length // 2), length))
-    is_volume = near < _ALIKE or (near < _DISTINCT and length > 2 and far > _LEAST_GROWTH * near)
+    are_alike = near < _ALIKE or (near < _DISTINCT and length > 2 and far > _LEAST_GROWTH * near)
     # Copies of one slice share their noise, which a network for volumes would take for structure.
     are_copies = all(torch.equal(run.sinogram[1:], run.sinogram[:-1]) for run in runs)
-    return Neighbourhood(is_volume and not are_copies, range(strongest, strongest + length))
+    return are_alike and not are_copies and source.is_one_stack
 
 
 def _overlaps(scan: Scan, bins: int) -> tuple[Tensor, Tensor]:
@@ -56,7 +46,7 @@ def _overlaps(scan: Scan, bins: int) -> tuple[Tensor, Tensor]:
     Also the slopes' energy, with their noise.
     """
     values = weighted_rays(scan, typical_weight(scan))[0].detach().cpu().double()
-    values = values[:, along_the_path(scan.geometry.angles_deg)[0]]
+    values = values[:, scan.geometry.path[0]]
     values = adaptive_avg_pool1d(values, min(bins, values.shape[-1]))
     slopes = values[..., 2:] - values[..., :-2]
     products = slopes[:, 1:].flatten(1) @ slopes[:, :-1].flatten(1).T

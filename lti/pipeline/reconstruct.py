@@ -1,35 +1,37 @@
 """From a scan to a result: plan, run, judge. Every decision is taken here once, in the order of this file."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-from torch import Tensor
-
+from lti.calibration.diagnosis import diagnose
+from lti.calibration.findings import Findings
+from lti.core.equivalence import simplest
 from lti.core.errors import InputError, positive_number
 from lti.core.grid import Grid
 from lti.core.memory import require_memory
-from lti.core.options import Options
+from lti.core.options import ModelOptions, Options
 from lti.core.reconstruction import Reconstruction
-from lti.core.scan import Constraints, Scan
-from lti.methods.cascade import DEFAULT_MODEL
-from lti.methods.registry import METHODS, method_named
-from lti.networks.selection import NamedModel, method_of, named_model
-from lti.pipeline.choose import FALLBACK, check_options, notes_of_auto, outside_the_models_range, settled_options
-from lti.pipeline.field import choose_field
+from lti.core.scan import Constraints, Detail, Scan
+from lti.methods.registry import CLASSICAL, DEFAULT_MODEL, METHODS
+from lti.networks.selection import method_of, named_model
+from lti.pipeline import choose
+from lti.pipeline.blocks import divide
+from lti.pipeline.extent import chosen_slab, parse_thickness, solved_region
 from lti.pipeline.judge import judge
-from lti.pipeline.layout import SliceLayout, rows_to_adapt_on, slice_layout
-from lti.pipeline.plan import Block, Plan, batch_size
+from lti.pipeline.neighbours import is_volume
+from lti.pipeline.plan import Plan
 from lti.pipeline.run import joined, run_blocks
-from lti.pipeline.self_check import self_check
-from lti.pipeline.sign import is_signed
-from lti.pipeline.source import InMemory, Source
-from lti.pipeline.support import support_mask
-from lti.pipeline.three_d.planning import check_runs_in_3d, plan_volume, wanted_slices
-from lti.preprocess.levels import estimate_levels
+from lti.problem.levels import estimate_levels, is_signed
+from lti.problem.source import InMemory, Redescribed, Source, views_in_use
+from lti.region.region import Region
+from lti.region.support import support_mask
 
-_TRIAL_SLICES = 3
+_OVERLAP = 4
+"""Slices on each side of a block, where the rays couple them and the method asks for no more."""
+_MOST_LINKED_VALUES = 1.25e8
+"""In all the arrays of one slice. A stack of larger slices is taken one by one."""
 
 
 def reconstruct(
@@ -90,11 +92,9 @@ def reconstruct(
     needed = 4 * scan.sinogram.element_size() * count * rows * columns
     require_memory(needed, f"a result of {count} slices", "the command lti reconstruct streams them to a file")
 
-    parts, norms = run_blocks(plan, source)
-    strongest = int(np.argmax(norms))
-    block = plan.blocks[strongest]
-    warnings = judge(plan.for_block(block), source.read(block.rows), parts[strongest])
-    result = replace(joined(parts, norms), warnings=(*plan.warnings, *warnings), model=plan.adapted)
+    result = joined(*run_blocks(plan, source))
+    warnings = (*plan.warnings, *judge(plan, source.sample, result.residual))
+    result = replace(result, warnings=warnings, model=plan.adapted)
     if count != source.row_count:
         return result
     return result.with_tensors(lambda values: values.reshape(*scan.sinogram.shape[:-2], *values.shape[-2:]))
@@ -112,135 +112,112 @@ def make_plan(
 ) -> Plan:
     """Take every decision about a scan, or about a file that is read in parts."""
     source = InMemory(sample) if isinstance(sample, Scan) else sample
-    sample, options = source.sample, dict(options)
+    options, is_auto = dict(options), method == "auto"
 
     # Cheap refusals come first.
-    grid = (sample.grid or source.geometry.default_grid()) if grid is None else grid
+    grid = (source.sample.grid or source.geometry.default_grid()) if grid is None else grid
     if not isinstance(grid, Grid):
         raise InputError(f"grid must be a Grid, such as lti.Grid((256, 256), pixel_size=1.0), not {grid!r}")
     source.geometry.check_grid(grid)
-    is_3d = grid.ndim == 3
-    if not is_3d:
-        batch_size(method_named("cascade" if method == "auto" else method), sample.geometry, grid)
-    model, thickness = options.pop("model", model), options.pop("thickness", None)
+    model, thickness = options.pop("model", model), parse_thickness(options.pop("thickness", None))
+    if thickness is not None and support is not None:
+        raise InputError("--support and --thickness both say where the object lies: give one of them")
     adapt = None if adapt is None else positive_number("--adapt", adapt)
-    model = None if model is None else named_model(model, DEFAULT_MODEL)
-    check_options(method, model, options)
-    if is_3d:
-        check_runs_in_3d(method, options, model)
-    wanted = source.slices if not is_3d else wanted_slices(source, grid)
-    mask = support_mask(support, grid.shape, wanted, grid.shape[0] if is_3d else source.row_count)
+    given = None if model is None else named_model(model, DEFAULT_MODEL)
+    choose.check_options(method, given, options)
+    model = named_model(given, DEFAULT_MODEL) if is_auto else given
+    method, settings = method_of(model.network) if is_auto else method, {**options, "model": model}
+    if source.geometry.couples_rows:
+        choose.check_takes_volumes(method, model, options)
+        settings["volume"] = True
 
-    plan, sample = _read_from_the_data(sample, method, grid, options, device)
-    if not is_3d:
-        return _plan_slices(source, sample, plan, model, options, mask, thickness, adapt)
-    chosen, model, reason = _candidate(sample, grid, model) if method == "auto" else (method, model, None)
-    notes = ("nothing was adapted, as --adapt takes stacks of slices only",) * (adapt is not None)
-    known = replace(plan.constraints, support=None if mask is None else mask.expand(grid.shape), linked=True)
-    plan = replace(plan, method=chosen, notes=plan.notes + notes, constraints=known)
-    return plan_volume(source, sample, plan, model, options, thickness, reason)
-
-
-def _read_from_the_data(
-    sample: Scan, method: str, grid: Grid, options: Mapping[str, Any], device: str | None
-) -> tuple[Plan, Scan]:
-    """A first plan with the views in use, the noise and the scale, and the sign. Also the sample under that plan."""
-    sample = _on_device(sample, device)
-    views = _views_in_use(sample)
-    sample = sample if views is None else sample.views(np.array(views))
-    levels, known = estimate_levels(sample), Constraints(signed="nonnegative" not in options and is_signed(sample))
-    notes = sample.notes + ("the data lie far below zero, so the image may be negative too",) * known.signed
-    plan = Plan(method, Options(), grid, grid, levels, 1, notes, device, known, views, warnings=sample.warnings)
-    return plan, replace(sample, levels=levels, constraints=known)
+    source, plan = examined(source, grid, method, thickness, support, device, "nonnegative" in options)
+    is_compared = is_auto and METHODS[method].is_compared
+    reason = choose.outside_the_models_range(plan, given is not None) if is_compared else None
+    plan, links = _with_method(source, plan, method, settings)
+    if is_compared:
+        classical, plain_links = _with_method(source, plan, CLASSICAL, {"volume": plan.constraints.linked} | settings)
+        if reason is None:
+            learned, baseline = choose.withheld_errors(source, [plan, classical])
+            ratio = learned / baseline if baseline else 1.0
+            reason = f"its error on withheld views is {ratio:.2f} times that of {CLASSICAL}"
+            if is_kept := ratio <= choose.TOLERATED_RATIO:
+                plan = plan.noting(Detail(f"auto took {method}: {reason}."))
+            reason = None if is_kept else f"the model {model.name} does not suit this scan, as {reason}"
+        if reason is not None:
+            plan, links = classical.noting(f"auto took {CLASSICAL}: {reason}."), plain_links
+    unused = sorted(set(options) - choose.option_names(METHODS[plan.method].options))
+    plan = plan.noting(*(f"{name} is not an option of {plan.method}, and was not used." for name in unused), *links)
+    return plan if adapt is None else choose.with_adapted_model(source, plan, adapt)
 
 
-def _plan_slices(
+def examined(
     source: Source,
-    sample: Scan,
-    plan: Plan,
-    model: Any,
-    options: dict[str, Any],
-    mask: Tensor | None,
-    thickness: Any,
-    adapt: float | None,
-) -> Plan:
-    """Completes the plan of a slice or a stack: the field, the method, its check, and its adaptation."""
-    field = choose_field(sample, plan.grid, mask, thickness)
-    anywhere = field.support if field.support is None or field.support.ndim == 2 else field.support.any(0)
-    sample = replace(sample, constraints=replace(plan.constraints, support=anywhere))
-    plan = replace(plan, working_grid=field.grid, constraints=replace(plan.constraints, support=field.support))
-    notes = [*plan.notes, *field.notes]
-
-    is_auto, method, reason = plan.method == "auto", plan.method, None
-    is_model_named = model is not None
-    if is_auto:
-        method, model, reason = _candidate(sample, field.grid, model)
-    plan, layout = _with_method(plan, source, sample, method, model, options)
-
-    # auto trusts a model only if it predicts withheld views about as well as TV does.
-    if is_auto and (rehearse := METHODS[method].rehearse):
-        if field.is_filled and not is_model_named:  # No view can show that fault, so the check would miss it.
-            passed, reason = False, "the model wears away a sheet's faces, and TV keeps them"
-        else:
-            linked, unrelated = layout.linked, layout.unrelated
-            trial = _rows(plan, source, layout.trial_rows) if linked else _strongest_slices(sample, unrelated)
-            verdict = self_check(rehearse(trial, field.grid, plan.options))
-            passed, reason = verdict.passed, verdict.reason(model.name)
-        if not passed:
-            plan, layout = _with_method(plan, source, sample, FALLBACK, None, {"volume": layout.linked} | options)
-    if is_auto:
-        notes += notes_of_auto(plan.method, reason, options)
-    notes += layout.notes
-
-    if adapt is not None and (learn := METHODS[plan.method].adapt):
-        block = _rows(plan, source, rows_to_adapt_on(source, layout, field.grid))
-        settled, note, network = learn(block, field.grid, plan.options, adapt)
-        plan, notes = replace(plan, options=settled, adapted=network), [*notes, note]
-    elif adapt is not None:
-        notes.append(f"nothing was adapted, as {plan.method} has no model that can be")
-    return replace(plan, notes=tuple(notes), warnings=(*plan.warnings, *field.warnings))
-
-
-def _with_method(
-    plan: Plan, source: Source, sample: Scan, method: str, model: Any, options: Mapping[str, Any]
-) -> tuple[Plan, SliceLayout]:
-    """The plan after the method has taken its own decisions, with the slices laid out in blocks for it."""
-    settled = settled_options(method, model, options, sample, plan.working_grid)
-    layout = slice_layout(source, METHODS[method], settled, plan.working_grid)
-    known = replace(plan.constraints, linked=layout.linked, unrelated=layout.unrelated)
-    plan = replace(plan, method=method, options=settled, constraints=known)
-    return replace(plan, batch_size=layout.size, blocks=layout.blocks), layout
-
-
-def _rows(plan: Plan, source: Source, rows: range) -> Scan:
-    """Those rows, as the method would get them."""
-    return plan.for_block(Block(rows, rows)).prepared(source.read(rows).with_rays(Tensor.detach))
-
-
-def _candidate(sample: Scan, grid: Grid, given: NamedModel | None) -> tuple[str, NamedModel, str]:
-    """The model's own method, or TV where the scan is outside the models' range. Also the model, and the reason."""
-    model = named_model(given, DEFAULT_MODEL)
-    method = method_of(model.network)
-    reason = METHODS[method].rehearse and outside_the_models_range(sample, grid, is_model_named=given is not None)
-    return (FALLBACK, model, reason) if reason else (method, model, "the model is for that method")
-
-
-def _views_in_use(sample: Scan) -> tuple[int, ...] | None:
-    """None if that is all. A view without any weight is a missing direction, and no measurement."""
-    if sample.weights is None:
-        return None
-    is_used = (sample.weights > 0).any(-1).any(0)
-    if not is_used.any():
+    grid: Grid,
+    method: str = CLASSICAL,
+    thickness: float | str | None = None,
+    support: Any = None,
+    device: str | None = None,
+    is_sign_given: bool = False,
+) -> tuple[Source, Plan]:
+    """The source under its simplest geometry, and a first plan: the levels, the sign, the region and the diagnosis."""
+    declared, views = METHODS[method], views_in_use(source.sample)
+    if source.sample.weights is not None and not source.sample.weights.any():
         raise InputError("every ray has a weight of 0, so there is nothing to reconstruct from")
-    return None if is_used.all() else tuple(is_used.nonzero()[:, 0].tolist())
+    wedge, geometry = source.geometry.views(views).wedge, simplest(source.geometry, grid)
+    source = source if geometry is source.geometry else Redescribed(source, geometry)
+    image = Region.of(geometry, grid, source.row_count)
+    wanted = source.slices or range(image.shape[0])
+    divide(wanted, image, geometry, min(declared.images_held, 10), 0)  # Refuses what is far too large at once.
+    sample = _on_device(source.sample, device).views(views)
+    levels, known = estimate_levels(sample), Constraints(signed=not is_sign_given and is_signed(sample))
+    findings = Findings(list(sample.notes), list(sample.warnings))
+    if known.signed:
+        findings.note("the data lie far below zero, so the image may be negative too.")
+
+    region = replace(image, mask=support_mask(support, grid.shape, wanted, image.shape[0]))
+    slab = chosen_slab(source.overview, region, thickness, findings)
+    if declared.is_direct:  # It solves nothing, so what lies outside the image does it no harm.
+        region = replace(region, slab=slab)
+    else:
+        region = region.upright(geometry.views(views), issubclass(declared.options, ModelOptions))
+        region = solved_region(source.overview, region, slab, findings)
+    faults = diagnose(source, slab)
+    notes, warnings = tuple(findings.notes), (*findings.warnings, *faults)
+    return source, Plan(
+        method, Options(), grid, geometry, wedge, views, region, levels, known, device, notes, warnings, (), not faults
+    )
 
 
-def _strongest_slices(sample: Scan, unrelated: bool) -> Scan:
-    """A few slices spread over the half of the scan that has the most signal."""
-    strong = sample.sinogram.flatten(1).norm(dim=1).argsort(descending=True)
-    strong = strong[: max(_TRIAL_SLICES, len(strong) // 2)]
-    chosen = strong[:: -(-len(strong) // _TRIAL_SLICES)]
-    return sample.with_rays(lambda rays: rays[chosen], constraints=replace(sample.constraints, unrelated=unrelated))
+def _with_method(source: Source, plan: Plan, method: str, settings: Mapping[str, Any]) -> tuple[Plan, list[str]]:
+    """The plan after the method has taken its own decisions, with its blocks. Also notes on how slices are linked."""
+    declared, region, notes = METHODS[method], plan.region, []
+    anywhere = replace(region, mask=None if region.mask is None else region.mask.any(0, keepdim=True)).support()
+    sample = replace(source.sample, levels=plan.levels, constraints=replace(plan.constraints, support=anywhere))
+    options = choose.settled_options(method, settings, sample.views(plan.views).to(plan.device), plan)
+    (overlap, linked, is_whole), held, unrelated = declared.coupling(options), declared.images_held, False
+    if plan.geometry.couples_rows:
+        overlap, linked, held = 0 if declared.is_direct else _OVERLAP, True, declared.volumes_held
+    elif not overlap or source.row_count == 1:
+        linked = False
+    elif held * math.prod(region.grid.shape) > _MOST_LINKED_VALUES:
+        linked, notes = False, ["slices this large are taken without their neighbours. Use --bin 2 to link them."]
+    elif not linked:
+        are_neighbours = is_volume(source)
+        unrelated = not are_neighbours and source.sample.levels is None
+        if linked is None and (linked := are_neighbours):
+            notes = [Detail("the slices are neighbours, and inform each other. Use --set linked=false to part them.")]
+        elif declared.coupling(options).linked is None:
+            notes = ["the slices look unrelated, and were taken one by one. Use --set linked=true to join them."]
+    blocks = divide(
+        source.slices or range(region.shape[0]),
+        region,
+        plan.geometry,
+        held,
+        None if is_whole else overlap * bool(linked),
+    )
+    known = replace(plan.constraints, linked=bool(linked), unrelated=unrelated)
+    return replace(plan, method=method, options=options, constraints=known, blocks=blocks), notes
 
 
 def _on_device(scan: Scan, device: str | None) -> Scan:

@@ -8,15 +8,15 @@ import torch
 
 from lti.core.progress import steps
 from lti.core.reconstruction import Reconstruction
-from lti.pipeline.plan import Block, Plan
-from lti.pipeline.source import Source
+from lti.pipeline.plan import Plan
+from lti.problem.source import Source
 
 
 def run_blocks(plan: Plan, source: Source) -> tuple[list[Reconstruction], list[float]]:
     """The result of each block, and the norm of its data."""
     parts, norms = [], []
     for number in steps("slices", len(plan.blocks)) if len(plan.blocks) > 1 else [0]:
-        block: Block = plan.blocks[number]
+        block = plan.blocks[number]
         scan = source.read(block.rows)
         parts.append(plan.for_block(block).run(scan))
         norms.append(float(scan.sinogram.detach().norm()))

@@ -1,1 +1,1 @@
-"""A scan as an inverse problem: natural units, ray weights, support, working field, coarser and turned copies."""
+"""A scan as an inverse problem: its noise and scale, coarser and turned copies, and withheld views."""

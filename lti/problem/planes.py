@@ -14,13 +14,11 @@ from torch import Tensor
 
 from lti.core.directions import Directions
 from lti.core.geometry import Geometry, ParallelBeam
-from lti.core.geometry3d import as_3d
 from lti.core.grid import Grid
 from lti.core.wedge import Wedge
 from lti.networks.cascade import Prediction
 from lti.operators.radon import Radon
 from lti.problem.problem import Problem
-from lti.problem.volume import coverage
 
 _CHUNK_PIXELS, _CHUNK_PLANES = 5e6, 50
 """At most. The network's features take more memory than all the rest of a block."""
@@ -30,21 +28,16 @@ _SECOND_FAMILY = 0.7
 """It is used if it measures this share of the first one's arc."""
 
 
-def volume_context(problem: Problem) -> Tensor:
-    """What ``context_planes`` is for slices."""
-    unseen = 1 - coverage(as_3d(problem.geometry), problem.radon.grid).to(problem.data)
-    return torch.stack([1 - problem.inside_support(torch.ones_like(unseen)), unseen], 1)
-
-
 def on_planes(
     problem: Problem, volumes: list[Tensor], turn: int, predict: Callable[..., Prediction], is_linked: bool = False
 ) -> Prediction:
     """``predict(problem of slices, *planes)`` over the family whose ``turn`` it is, a bounded chunk at a time."""
-    arcs = _measured_arcs(problem.geometry)
-    family = turn % len(arcs)
+    if as_slices(problem) is problem:
+        return predict(problem, *volumes)
+    family = turn % len(_measured_arcs(problem.geometry))
     volumes = [volume.transpose(0, -1) if family else volume for volume in volumes]
     count, shape = len(volumes[0]), tuple(volumes[0].shape[-2:])
-    stack, reach = _as_slices(problem, arcs[family], shape, len(arcs)), _LINK_REACH * is_linked
+    stack, reach = as_slices(problem, family), _LINK_REACH * is_linked
     size = max(4 * _LINK_REACH, min(int(_CHUNK_PIXELS / shape[0] / shape[1]), _CHUNK_PLANES))
     parts = []
     for chunk in np.array_split(np.arange(count), -(-count // size)):
@@ -55,29 +48,24 @@ def on_planes(
     return Prediction(*(volume.transpose(0, -1).contiguous() if family else volume for volume in joined))
 
 
-def as_slices(problem: Problem) -> Problem:
-    """A stand-in that describes the slices of a volume to a network. A problem of slices is its own."""
-    if problem.geometry.ndim == 2:
+def as_slices(problem: Problem, family: int = 0) -> Problem:
+    """A stand-in that describes one family of a volume's planes to a network. A stack is its own.
+
+    It is a parallel beam with the family's arc, the detector's width, and as many rays in a pixel as a voxel has.
+    """
+    if not problem.geometry.couples_rows:
         return problem
     arcs = _measured_arcs(problem.geometry)
-    return _as_slices(problem, arcs[0], problem.grid.shape, len(arcs))
-
-
-def has_two_families(geometry: Geometry) -> bool:
-    return len(_measured_arcs(geometry)) == 2
+    views = max(2, len(problem.geometry.angles_deg) // len(arcs))
+    spacing = views / problem.ray_density
+    bins = round(problem.geometry.detector_count * problem.geometry.axis_spacing / spacing)
+    beam = ParallelBeam(np.linspace(-arcs[family] / 2, arcs[family] / 2, views), max(bins, 1), spacing)
+    grid = Grid((problem.shape[1], problem.shape[0 if family else 2]))
+    return replace(problem, radon=Radon(beam, grid), support=None, ray_weights=None, linked=True)
 
 
 def _measured_arcs(geometry: Geometry) -> list[float]:
     """A missing cone takes less from a plane than its wedge there, so a family is told an arc that misses as much."""
-    rays = as_3d(geometry).central_rays
+    rays = geometry.central_rays
     first, second = (Wedge(Directions.from_rays(each).arcs).measured_deg for each in (rays, rays[:, ::-1]))
     return [geometry.wedge.measured_deg] * 2 if second > _SECOND_FAMILY * first > 0 else [first]
-
-
-def _as_slices(problem: Problem, arc_deg: float, shape: tuple[int, ...], families: int) -> Problem:
-    """A parallel beam with this arc, the detector's width, and as many rays in a pixel as a voxel has."""
-    views = max(2, len(problem.geometry.angles_deg) // families)
-    spacing = views / problem.ray_density
-    bins = round(problem.geometry.detector_count * problem.geometry.axis_spacing / spacing)
-    beam = ParallelBeam(np.linspace(-arc_deg / 2, arc_deg / 2, views), max(bins, 1), spacing)
-    return replace(problem, radon=Radon(beam, Grid(shape)), support=None, ray_weights=None, linked=True)

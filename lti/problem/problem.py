@@ -1,6 +1,7 @@
 """A scan and a grid as an inverse problem in natural units."""
 
 import copy
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -8,22 +9,19 @@ import torch
 from torch import Tensor
 
 from lti.core.geometry import Geometry
-from lti.core.geometry3d import as_3d
 from lti.core.grid import Grid
-from lti.core.scan import Levels, Scan
+from lti.core.scan import Constraints, Levels, Scan
 from lti.operators.base import LinearOperator, largest_eigenvalue
+from lti.operators.preconditioner import ramp_for, scaled_to_one
 from lti.operators.radon import Radon
-from lti.operators.radon3d.filters import ramp_preconditioner_3d
-from lti.operators.ramp import RowFilter, ramp_preconditioner
-from lti.preprocess.levels import attenuation_levels, estimate_levels, noise_levels, typical_weight, weighted_rays
+from lti.operators.ramp import RowFilter
+from lti.problem.levels import attenuation_levels, estimate_levels, noise_levels, typical_weight, weighted_rays
 from lti.problem.weighted import WeightedMetric, WeightedRadon
 from lti.solvers.base import Map
 from lti.solvers.fista import Fista
 
 _MODEL_ERROR_SHARE = 0.001
 """Misfit that no image on a grid removes, as a share of a ray across the whole grid."""
-_NORM_ESTIMATES = {2: (10, 1.05), 3: (6, 1.12)}
-"""Lanczos steps and the margin on their estimate, by dimension. In 3D each step costs as much as one of a solver."""
 
 
 @dataclass
@@ -50,6 +48,8 @@ class Problem:
     """The slices are neighbours in one volume."""
     is_cut: bool = False
     """The support is the scan's own, so the object may end abruptly at its edge."""
+    pedestal: Tensor | None = None
+    """A uniform density that was taken out of the object, [slice, 1, 1]. The image may fall that far below zero."""
 
     @classmethod
     def of(cls, scan: Scan, grid: Grid, shared_levels: bool = True, nonnegative: bool = True) -> "Problem":
@@ -59,7 +59,7 @@ class Problem:
         levels = estimate_levels(scan) if shared_levels and not known.unrelated else None
         sinograms, weights = weighted_rays(scan, levels.ray_weight if levels else typical_weight(scan))
         if levels is not None:
-            count = len(sinograms) if grid.ndim == 2 else 1
+            count = sinograms.numel() // math.prod(scan.geometry.shape)
             noise, attenuation = (sinograms.new_full((count,), v) for v in (levels.noise, levels.attenuation))
         else:
             noise = noise_levels(sinograms.detach(), scan.geometry, weights)
@@ -74,8 +74,8 @@ class Problem:
             support=None if known.support is None else known.support.to(sinograms),
             nonnegative=nonnegative and not known.signed,
             ray_weights=weights,
-            linked=known.linked,
-            is_cut=known.support is not None and scan.geometry.ndim == 2,
+            linked=known.linked or len(noise) < len(sinograms),
+            is_cut=known.support is not None,
         )
 
     @property
@@ -90,11 +90,22 @@ class Problem:
     @property
     def shape(self) -> tuple[int, ...]:
         """Of the images: (slices, rows, columns)."""
-        return self.radon.grid.shape if self.geometry.ndim == 3 else (len(self.data), *self.grid.shape)
+        return (len(self.data), *self.radon.grid.shape)[-3:]
 
     @property
     def scan(self) -> Scan:
         return Scan(self.data, self.geometry, levels=Levels(float(self.noise.mean()), 1.0), weights=self.ray_weights)
+
+    @property
+    def physical_scan(self) -> Scan:
+        """In the units of the scan that it was made of, and with what is known of the object."""
+        unit, geometry = self.attenuation * self.pixel_size, self.geometry.in_units_of(1 / self.pixel_size)
+        levels = Levels(float((self.noise * unit).mean()), float(self.attenuation.mean()))
+        known = Constraints(
+            self.support, not self.nonnegative, self.linked, bool(self.attenuation.unique().numel() > 1)
+        )
+        grid = Grid(self.radon.grid.shape, self.pixel_size)
+        return Scan(self.data * unit, geometry, grid, levels=levels, weights=self.ray_weights, constraints=known)
 
     @property
     def misfit(self) -> Tensor:
@@ -104,7 +115,7 @@ class Problem:
     @property
     def ray_density(self) -> float:
         """Rays that cross one pixel."""
-        return len(self.geometry.angles_deg) / self.geometry.axis_spacing ** (self.geometry.ndim - 1)
+        return len(self.geometry.angles_deg) / (self.geometry.axis_spacing * (self.geometry.row_pitch or 1))
 
     def physical_weight(self, weight: Tensor) -> float:
         """The weight of an ℓ1 penalty beside ½‖Af − y‖² in the scan's own units, as users give and see it."""
@@ -118,9 +129,7 @@ class Problem:
     @cached_property
     def metric(self) -> RowFilter:
         """The ramp preconditioner M, scaled so that ‖AᵀMA‖ ≤ 1."""
-        if self.radon.grid.ndim == 2:
-            return _slice_metric(self.geometry, self.radon.grid, self.data.dtype, self.data.device)
-        return _scaled_to_one(ramp_preconditioner_3d(as_3d(self.geometry), self.radon.grid), self.radon, self.data)
+        return _metric(self.geometry, self.radon.grid, self.data.dtype, self.data.device)
 
     @cached_property
     def norm_squared(self) -> float:
@@ -153,6 +162,7 @@ class Problem:
         """The problem of some of the slices."""
         other = self.with_data(self.data[chosen])
         other.noise, other.attenuation = self.noise[chosen], self.attenuation[chosen]
+        other.pedestal = None if self.pedestal is None else self.pedestal[chosen]
         if self.support is not None and self.support.ndim == 3:
             other.support = self.support[chosen]
         if self.ray_weights is not None:
@@ -171,7 +181,9 @@ class Problem:
 
     def feasible(self, x: Tensor) -> Tensor:
         """The nearest image that is non-negative and inside the support."""
-        return self.inside_support(x.clamp_min(0) if self.nonnegative else x)
+        if not self.nonnegative:
+            return self.inside_support(x)
+        return self.inside_support(x.clamp_min(0) if self.pedestal is None else x.maximum(-self.pedestal))
 
     def inside_support(self, x: Tensor) -> Tensor:
         return x if self.support is None else x * self.support
@@ -196,13 +208,6 @@ class Problem:
 
 @lru_cache(maxsize=6)
 @torch.inference_mode(False)
-def _slice_metric(geometry: Geometry, grid: Grid, dtype: torch.dtype, device: torch.device) -> RowFilter:
-    """Every block of a volume needs the same, at each level."""
-    like = torch.empty(0, dtype=dtype, device=device)
-    return _scaled_to_one(ramp_preconditioner(geometry, grid), Radon(geometry, grid), like)
-
-
-def _scaled_to_one(ramp: RowFilter, radon: Radon, like: Tensor) -> RowFilter:
-    ramp, (iterations, margin) = ramp.with_response(ramp.response.to(like)), _NORM_ESTIMATES[radon.grid.ndim]
-    norm = largest_eigenvalue(lambda x: radon.adjoint(ramp(radon(x))), like.new_zeros(radon.grid.shape), iterations)
-    return ramp.with_response(ramp.response / (margin * norm))
+def _metric(geometry: Geometry, grid: Grid, dtype: torch.dtype, device: torch.device) -> RowFilter:
+    """Every block of a stack needs the same, at each level."""
+    return scaled_to_one(ramp_for(geometry, grid), Radon(geometry, grid), torch.empty(0, dtype=dtype, device=device))

@@ -12,9 +12,9 @@ from torch.nn.functional import grid_sample, max_pool2d
 from lti.core.grid import Grid
 from lti.core.scan import Levels
 from lti.operators.radon import Radon
-from lti.preprocess.binning import bin_detector, merge_views
+from lti.problem.binning import bin_detector, merge_views
+from lti.problem.pedestal import start_of
 from lti.problem.problem import Problem
-from lti.problem.volume import coarser, resampled, start_of
 
 _COARSE_START_ABOVE = 192
 """Pixels a side. Larger images start from the solution at half the size."""
@@ -41,40 +41,34 @@ class Rescaled:
         return self.factor == 1 and self.turn_deg % 90 == 0
 
     def to_parent(self, images: Tensor) -> Tensor:
-        if self.parent.geometry.ndim == 3:
-            return images if self.factor == 1 else resampled(images, self.parent.shape, 1 / self.factor)
-        x, y = (axis / self.factor for axis in self.parent.grid.coordinates())
-        return _sampled(images, *_turned(x, y, -self.turn_deg), "nearest" if self.is_exact else "bicubic")
+        return _carried(images, self.parent.radon.grid, 1 / self.factor, -self.turn_deg, "bicubic")
 
 
 def rescaled(parent: Problem, factor: float, turn_deg: float = 0.0, round_field: bool = False) -> Rescaled:
-    """The new grid holds the whole of the old one, or with ``round_field`` only the circle inside it.
-
-    A volume is never turned here: its plan has done that.
-    """
-    view_step = math.degrees(_RIM_PIXELS_A_VIEW * factor / parent.grid.extent)
-    if parent.geometry.ndim == 3:
-        return Rescaled(parent, parent if factor == 1 else coarser(parent, factor, view_step), factor, 0.0)
+    """The new grid holds the whole of the old one, or with ``round_field`` only the circle inside it."""
+    if parent.geometry.couples_rows:  # Its region has been turned already.
+        turn_deg, round_field = 0.0, False
+        if factor == 1:
+            return Rescaled(parent, parent, factor, turn_deg)
     scan = replace(parent.scan, levels=Levels(1.0, 1.0))
-    binning = min(max(1, int(factor / scan.geometry.axis_spacing + 0.3)), scan.geometry.detector_count)
-    scan = merge_views(bin_detector(scan, binning), view_step)
+    binning = min(max(1, int(factor / scan.geometry.axis_spacing + 0.3)), *scan.geometry.shape[::-2])
+    scan = merge_views(bin_detector(scan, binning), math.degrees(_RIM_PIXELS_A_VIEW * factor / parent.grid.extent))
     assert scan.levels is not None
-    geometry = scan.geometry.in_units_of(factor).replace(angles_deg=scan.geometry.angles_deg - turn_deg)
+    geometry = scan.geometry.in_units_of(factor).at_angles(scan.geometry.angles_deg - turn_deg)
 
     cos, sin = abs(math.cos(math.radians(turn_deg))), abs(math.sin(math.radians(turn_deg)))
-    rows, columns = (side / factor for side in parent.grid.shape)
+    *slices, rows, columns = (side / factor for side in parent.radon.grid.shape)
     sides = (max(rows, columns),) * 2 if round_field else (rows * cos + columns * sin, columns * cos + rows * sin)
-    grid = Grid((math.ceil(sides[0] - 1e-6), math.ceil(sides[1] - 1e-6)))
-    support = None
-    across, up = grid.coordinates()
-    x, y = _turned(across, up, turn_deg)
+    grid, support = Grid(tuple(math.ceil(side - 1e-6) for side in (*slices, *sides))), None
     if turn_deg % 90 != 0 and not round_field:
+        across, up = grid.coordinates()
+        x, y = _turned(across, up, turn_deg)
         support = torch.from_numpy((np.abs(x) < columns / 2 + 0.5) & (np.abs(y) < rows / 2 + 0.5)).to(parent.data)
     if parent.support is not None:
         # A new pixel belongs to the support if any old one under it does.
         reach = int(factor / 2)
         grown = max_pool2d(parent.support.reshape(-1, *parent.grid.shape), 2 * reach + 1, 1, reach)
-        carried = _sampled(grown, x * factor, y * factor, "nearest").squeeze(0)
+        carried = (_carried(grown, grid, factor, turn_deg, "nearest") > 0.3).to(grown).squeeze(0)
         support = carried if support is None else carried * support
 
     problem = replace(
@@ -130,12 +124,22 @@ def iteration_budget(problem: Problem, at_128: int) -> int:
     return round(at_128 * min(1.0, max(0.2, 128 / problem.grid.extent)))
 
 
-def _turned(x: np.ndarray, y: np.ndarray, angle_deg: float) -> tuple[np.ndarray, np.ndarray]:
-    cos, sin = math.cos(math.radians(angle_deg)), math.sin(math.radians(angle_deg))
+def _turned(x: np.ndarray, y: np.ndarray, turn_deg: float) -> tuple[np.ndarray, np.ndarray]:
+    cos, sin = math.cos(math.radians(turn_deg)), math.sin(math.radians(turn_deg))
     return x * cos - y * sin, x * sin + y * cos
 
 
-def _sampled(images: Tensor, x: np.ndarray, y: np.ndarray, mode: str) -> Tensor:
-    rows, columns = images.shape[-2:]
-    places = torch.from_numpy(np.stack([2 * x / columns, -2 * y / rows], -1)).to(images)
-    return grid_sample(images[None], places[None], mode, "border", align_corners=False)[0]
+def _carried(images: Tensor, grid: Grid, pitch: float, turn_deg: float, mode: str) -> Tensor:
+    """``images`` on ``grid``, whose points lie ``pitch`` of their pixels apart and are turned about their centre."""
+    if pitch == 1 and not turn_deg and images.shape[-2:] == grid.shape[-2:]:
+        return images
+    x, y, *heights = (axis * pitch for axis in grid.coordinates())
+    for z in heights:  # A stack has none, and keeps its slices.
+        places = ((len(images) - 1) / 2 - z.ravel()).clip(0, len(images) - 1)
+        d = np.abs(places[:, None] - np.arange(len(images)))
+        cubic = np.where(d < 1, (1.5 * d - 2.5) * d**2 + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2) * (d < 2)
+        images = torch.tensordot(torch.from_numpy(cubic / cubic.sum(1, keepdims=True)).to(images), images, 1)
+    (x, y), (rows, columns) = _turned(x, y, turn_deg), images.shape[-2:]
+    lattice = torch.from_numpy(np.stack([2 * x / columns, -2 * y / rows], -1)).to(images).view(1, *grid.shape[-2:], 2)
+    mode = "nearest" if pitch == 1 and turn_deg % 90 == 0 else mode
+    return grid_sample(images[None], lattice, mode, "border", align_corners=False)[0]

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from lti.operators.base import LinearOperator, largest_eigenvalue
-from lti.preprocess.gaps import GapFilling
+from lti.problem.gaps import GapFilling
 from lti.solvers.base import Map
 
 

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from lti.calibration.align import Alignment
+from lti.calibration.rays import Rays
+from lti.calibration.resampling import Resampler
+from lti.core.transforms import Transforms
 from lti.io.pictures import grey
-from lti.pipeline.align import Alignment
-from lti.preprocess.alignment.stack import Stack
 from lti.report.colours import data_address
 
 _MOST_FRAMES, _MOST_SIDE = 41, 128
@@ -20,9 +22,12 @@ def alignment_panel(alignment: Alignment | None) -> dict[str, Any] | None:
     """What alignment.html shows, or None if the views were not moved."""
     if alignment is None or alignment.transforms is None:
         return None
-    stack, angles = alignment.coarse(), alignment.all_angles_deg[alignment.views]
+    recorded, angles = alignment.coarse().sinogram.numpy(), alignment.all_angles_deg[alignment.views]
     transforms = alignment.transforms.of_views(alignment.views)
-    before, after = stack.frames.numpy(), transforms.applied_to(stack)
+    resampler = Resampler(Transforms(transforms.matrices, transforms.shifts / alignment.binning), recorded.shape[::2])
+    aligned = resampler.read(lambda rows: Rays(recorded[rows]), slice(None))
+    after = aligned.values if aligned.weights is None else np.where(aligned.weights > 0, aligned.values, np.nan)
+    before, after = recorded.swapaxes(0, 1), after.swapaxes(0, 1)
     # Each view of a sheet has a level of its own.
     levels = np.median(before, (1, 2), keepdims=True)
     low, high = np.quantile(before - levels, [0.002, 0.998])
@@ -31,7 +36,7 @@ def alignment_panel(alignment: Alignment | None) -> dict[str, Any] | None:
         "chart": shifts_chart(angles, -transforms.shifts),
         "lean": alignment.in_file.lean_deg,
         "series": [_film(frames) for frames in pictures],
-        "sinograms": [data_address(Image.fromarray(frames[:, _busiest_row(stack)])) for frames in pictures],
+        "sinograms": [data_address(Image.fromarray(frames[:, _busiest_row(before)])) for frames in pictures],
     }
 
 
@@ -55,10 +60,10 @@ def shifts_chart(angles_deg: np.ndarray, shifts: np.ndarray) -> str:
     )
 
 
-def _busiest_row(stack: Stack) -> int:
+def _busiest_row(frames: np.ndarray) -> int:
     """Within the middle half, which every view is likely to hold."""
-    rows = stack.frames.shape[1]
-    return rows // 4 + int(stack.frames[:, rows // 4 : rows - rows // 4].var(2).mean(0).argmax())
+    rows = frames.shape[1]
+    return rows // 4 + int(frames[:, rows // 4 : rows - rows // 4].var(2).mean(0).argmax())
 
 
 def _film(frames: np.ndarray) -> str:

@@ -8,10 +8,10 @@ import jinja2
 import numpy as np
 from PIL import Image
 
+from lti.calibration.align import Alignment
 from lti.core.atomic import atomic_path
 from lti.core.reconstruction import Reconstruction
 from lti.io.pictures import display_range, grey
-from lti.pipeline.align import Alignment
 from lti.report.alignment import alignment_panel
 from lti.report.charts import convergence_chart, directions_chart
 from lti.report.colours import COOL_TO_WARM, DARK_TO_HOT, data_address

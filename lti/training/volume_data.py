@@ -16,20 +16,26 @@ from lti.core.grid import Grid
 from lti.core.scan import Constraints, Scan
 from lti.io.clinical import STREAMS, Split
 from lti.io.training_volumes import TRAINING_VOLUMES, UNSEEN_VOLUMES, public_volume
-from lti.methods.cascade.practice import Lesson
+from lti.methods.cascade.replay import TrainingBatch
 from lti.phantoms.canvas import log_uniform
+from lti.phantoms.residual_faults import with_residual_faults
 from lti.phantoms.scanners import Scanners
-from lti.phantoms.simulate import OVERSAMPLING, measure
+from lti.phantoms.scanners3d import cone_scanner, plate_scanner
+from lti.phantoms.simulate import OVERSAMPLING, measure, measure_volume
 from lti.phantoms.solids import SOLIDS, Solid
 from lti.phantoms.space import lattice
 from lti.phantoms.specimens import RealVolumes, extruded, outline_mask, regraded, textured
+from lti.problem.pedestal import without_pedestal
 from lti.problem.problem import Problem
 from lti.training.data import PhantomData
 
 _COARSENING = (1.4, 2.85)
 """What one level of the pyramid can span."""
 _LARGEST_SIDE = 640
-"""Of the images that a detail lesson stands for. Those have as many views, and so sparser ones and noisier pixels."""
+"""Of the images that a detail batch stands for. Those have as many views, and so sparser ones and noisier pixels."""
+_PLATES_AMONG_3D = 0.65
+_NOISIEST_SHEET = 2.0
+"""The noise's deviation over that of a view's structure."""
 
 
 class VolumeData(PhantomData):
@@ -38,7 +44,9 @@ class VolumeData(PhantomData):
     The solid ``volumes`` is the public real volumes, and ``extruded`` is a slice of ``families`` drawn out along the
     axis. The shares say how often a batch is a block, teaches detail stages, has a support, is signed, has heavy noise,
     or stands in the wider grid that an oblique wedge is turned upright on; and how often a block is a sheet wider than
-    the detector, or has its slices so far apart that they are not linked.
+    the detector, has its slices so far apart that they are not linked, or is seen by a 3D scanner. ``faint_share`` of
+    the sheets and plates are faint structure on a pedestal, and ``faulty_share`` of the blocks have the mild faults
+    that calibration leaves.
     """
 
     def __init__(
@@ -55,6 +63,9 @@ class VolumeData(PhantomData):
         block_sizes: Sequence[int] = (64, 96, 96, 128),
         turned_share: float = 0.08,
         unlinked_share: float = 0.1,
+        scanner3d_share: float = 0.0,
+        faint_share: float = 0.0,
+        faulty_share: float = 0.0,
         **keywords: Any,
     ) -> None:
         super().__init__(families, scanners, **keywords)
@@ -63,6 +74,7 @@ class VolumeData(PhantomData):
         self.detail_share, self.sheet_share, self.support_share = detail_share, sheet_share, support_share
         self.signed_share, self.heavy_noise_share, self.block_sizes = signed_share, heavy_noise_share, block_sizes
         self.turned_share, self.unlinked_share = turned_share, unlinked_share
+        self.scanner3d_share, self.faint_share, self.faulty_share = scanner3d_share, faint_share, faulty_share
         self._large_size = 2 * max(self.sizes)
         self._real: dict[Split, Solid] = {}
         if "volumes" in self.solid_shares:
@@ -74,6 +86,8 @@ class VolumeData(PhantomData):
     def example(self, split: Split, key: tuple[int, ...], device: torch.device | str = "cpu") -> Any:
         rng = np.random.default_rng([STREAMS[split], self.seed if split == "train" else 0, *key])
         is_block, is_detail = rng.random() < self.block_share, rng.random() < self.detail_share
+        if is_block and not is_detail and self.scanner3d_share and rng.random() < self.scanner3d_share:
+            return self._example_3d(rng, split, device)
         is_sheet = is_block and rng.random() < self.sheet_share
         signed = rng.random() < (3 * self.signed_share if is_sheet else self.signed_share / 2)
         size = int(rng.choice(self.block_sizes if is_block else self.sizes))
@@ -98,10 +112,23 @@ class VolumeData(PhantomData):
         truth, clean = measure(fine, geometry, grid, 0.0, rng, int(rng.integers(1, 3)))
         if support is None and not is_sheet and rng.random() < self.support_share:
             support = _outline_of(rng, truth)
-        sinogram = self._noisy(rng, clean.sinogram, linked, signed, enlargement**0.5)
+        sinogram = self._noisy(rng, clean.sinogram, linked, signed, enlargement**0.5, is_sheet)
         scan = Scan(sinogram, geometry, constraints=Constraints(support, signed, linked)).to(device)
-        problem = Problem.of(scan, grid, shared_levels=linked)
-        return Lesson(truth.to(device) / problem.attenuation, problem, *(_coarsenings(rng, size) if is_detail else ()))
+        return _batch(truth, Problem.of(scan, grid, shared_levels=linked), *_coarsenings(rng, size)[: 2 * is_detail])
+
+    def _example_3d(self, rng: Generator, split: Split, device: torch.device | str) -> TrainingBatch:
+        is_plate, size = rng.random() < _PLATES_AMONG_3D, int(min(self.block_sizes))
+        angles = self.scanners.geometry(rng, size).angles_deg
+        angles = np.linspace(-1, 1, min(len(angles), int(rng.integers(30, 70)))) * np.ptp(angles) / 2
+        geometry, shape = plate_scanner(rng) if is_plate else cone_scanner(rng, angles, size)
+        points = lattice(Grid(shape).refined(OVERSAMPLING).shape, 1 / OVERSAMPLING)
+        fine = self._material(rng, split, points, is_plate)
+        while not fine.std() > 0.02 * fine.mean():
+            fine = self._material(rng, split, points, is_plate)
+        fine = self._on_pedestal(rng, fine) * _plate_mask(rng, points) if is_plate else fine
+        truth, clean = measure_volume(fine, geometry, Grid(shape))
+        scan = Scan(self._noisy(rng, clean, True, False, 1, is_plate), geometry).to(device)
+        return _batch(truth, Problem.of(scan, Grid(shape)))
 
     def _geometry(self, rng: Generator, size: int, enlargement: float) -> Geometry:
         geometry = self.scanners.geometry(rng, size)
@@ -128,36 +155,71 @@ class VolumeData(PhantomData):
         step = rng.choice([1.0, log_uniform(rng, 0.25, 1), log_uniform(rng, 1, 2.5)], p=[0.73, 0.16, 0.11])
         step = 9.0 if rng.random() < self.unlinked_share else step
         points = lattice((self.batch_size, *(OVERSAMPLING * side for side in shape)), 1 / OVERSAMPLING, float(step))
-        shares = np.array(list(self.solid_shares.values()), float)
         while True:
-            name = list(self.solid_shares)[rng.choice(len(shares), p=shares / shares.sum())]
-            values, has_outline = self._solid(rng, split, name, points), name in ("ellipsoids", "extruded")
-            if not has_outline:
-                values = regraded(rng, values)
-                values = textured(rng, values, points) if name != "volumes" and rng.random() < 0.5 else values
-            values = (values - values.mean()) * rng.choice([-1, 1]) if signed else values
-            mask, support = _sheet(rng, points) if is_sheet else (outline_mask(rng, points), None)
-            values = values if has_outline and not (is_sheet or signed) else values * mask
-            if values.std((-2, -1)).min() > 0.02 * (step > 3) and values.std() > 0.02:
-                return values, bool(step < 3), support
+            values = self._material(rng, split, points, is_sheet or signed)
+            if not (values.std((-2, -1)).min() > 0.02 * (step > 3) and values.std() > 0.02):
+                continue
+            if signed:
+                values = (values - values.mean()) * rng.choice([-1, 1])
+            if not is_sheet:
+                return values * outline_mask(rng, points) if signed else values, bool(step < 3), None
+            mask, support = _sheet(rng, points)
+            return (values if signed else self._on_pedestal(rng, values)) * mask, bool(step < 3), support
+
+    def _material(self, rng: Generator, split: Split, points: Tensor, fills_space: bool) -> Tensor:
+        """One of the solids, in an outline unless it ``fills_space``."""
+        shares = np.array(list(self.solid_shares.values()), float)
+        name = list(self.solid_shares)[rng.choice(len(shares), p=shares / shares.sum())]
+        values = self._solid(rng, split, name, points)
+        if name not in ("ellipsoids", "extruded"):
+            values = regraded(rng, values)
+            values = textured(rng, values, points) if name != "volumes" and rng.random() < 0.5 else values
+            values = values if fills_space else values * outline_mask(rng, points)
+        if rng.random() < self.faulty_share / 2:  # The blur of a focal spot.
+            width = OVERSAMPLING * rng.uniform(0.3, 0.9)
+            values = torch.from_numpy(ndimage.gaussian_filter(values.numpy(), (width / 2, width, width)))
+        return values
+
+    def _on_pedestal(self, rng: Generator, values: Tensor) -> Tensor:
+        return values + values.std() * log_uniform(rng, 1, 40) if rng.random() < self.faint_share else values
 
     def _solid(self, rng: Generator, split: Split, name: str, points: Tensor) -> Tensor:
         if name == "extruded":
             return extruded(rng, self.objects(rng, split, max(points.shape[1:3]), 1)[0], points)
         return self._real[split](rng, points) if name == "volumes" else SOLIDS[name](rng, points)
 
-    def _noisy(self, rng: Generator, clean: Tensor, linked: bool, signed: bool, factor: float) -> Tensor:
+    def _noisy(
+        self, rng: Generator, clean: Tensor, linked: bool, signed: bool, factor: float, is_sheet: bool
+    ) -> Tensor:
         low, high = (factor * share for share in self.scanners.noise)
         if signed:  # Such data have lost the pedestal that noise is usually measured against.
             low, high = 5 * low, 12 * high
         elif rng.random() < self.heavy_noise_share:
             low, high = high, 5 * high
         peaks = clean.abs().max()[None] if linked else clean.abs().amax((-2, -1))
+        if is_sheet and not signed:  # Against the structure, and down to a few electrons a pixel.
+            peaks, low, high = clean.std(2).median().expand_as(peaks), 0.01, _NOISIEST_SHEET
         deviations = peaks * torch.tensor([log_uniform(rng, low, high) for _ in peaks])
         noisy = clean + deviations[:, None, None] * torch.from_numpy(rng.standard_normal(clean.shape, np.float32))
-        if signed or rng.random() >= self.scanners.flawed_share:
+        if linked and rng.random() < self.faulty_share:
+            return with_residual_faults(clean, noisy - clean, rng)
+        if signed or is_sheet or (linked and self.faulty_share) or rng.random() >= self.scanners.flawed_share:
             return noisy
         return torch.stack([self.scanners.flawed(sinogram, rng) for sinogram in noisy])
+
+
+def _batch(truth: Tensor, problem: Problem, *coarsenings: float) -> TrainingBatch:
+    problem = without_pedestal(problem)
+    truth = truth.to(problem.data) / problem.attenuation
+    return TrainingBatch(
+        truth if problem.pedestal is None else problem.inside_support(truth - problem.pedestal), problem, *coarsenings
+    )
+
+
+def _plate_mask(rng: Generator, points: Tensor) -> Tensor:
+    """It fills its box, as when its thickness is given, or leaves the margin that an estimate would."""
+    depth = points[:1, :, :1, 1].abs()
+    return (2 * (depth.max() + 0.25 - rng.uniform(0, 2.5) * (rng.random() < 0.4) - depth) + 0.5).clamp(0, 1)
 
 
 def _coarsenings(rng: Generator, size: int) -> tuple[float, float]:
@@ -181,7 +243,7 @@ def _sheet(rng: Generator, points: Tensor) -> tuple[Tensor, Tensor | None]:
     rise = rng.uniform(-0.55, 0.55) * half_height * (rng.random() < 0.4)
     depth, half = (y - rise * x / x.max()).abs(), half_height - abs(rise)
     # A thickness that the user knows leaves no air at the faces.
-    half, margin = (half, 0) if rng.random() < 0.45 else (half * rng.uniform(0.7, 1), rng.uniform(0.7, 4))
+    half, margin = (half, 0) if rng.random() < 0.55 else (half * rng.uniform(0.8, 1), rng.uniform(0.7, 3))
     support = avg_pool2d(depth[None], OVERSAMPLING)[0] < half + margin
     return (2 * (half - depth) + 0.5).clamp(0, 1), support if rise or rng.random() < 0.3 else None
 

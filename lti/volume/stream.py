@@ -18,6 +18,7 @@ from lti.io.lazy import reading
 from lti.io.writer_base import Layout, Writer
 from lti.io.writers import holds_the_image_alone, writing
 from lti.methods.fbp import FbpOptions
+from lti.methods.registry import METHODS
 from lti.pipeline.judge import judge
 from lti.pipeline.load import ScanFile
 from lti.pipeline.plan import Block, Plan
@@ -74,7 +75,7 @@ def stream(
 
     for watcher in watchers:
         watcher.begin(layout)
-    with writing(output, layout, is_long=len(blocks) > 1 and plan.method != "fbp") as writer:
+    with writing(output, layout, is_long=len(blocks) > 1 and not METHODS[plan.method].is_direct) as writer:
         residuals = {first: found for first in blocks if (found := _resumed(writer, watchers, first)) is not None}
         norms = {first: float(file.read(blocks[first].rows).sinogram.norm()) for first in residuals}
         todo = [first for first in blocks if first not in residuals]
@@ -87,11 +88,11 @@ def stream(
             residuals[batch.first], norms[batch.first] = part.residual, float(batch.scan.sinogram.norm())
             if batch.first == _strongest(norms):
                 strongest = batch, part
-        # The settings and the warnings come from a fresh result, so a resumed run may repeat one batch.
-        batch, part = strongest or next(run([_strongest(norms)]))
+        # The settings come from a fresh result, so a resumed run may repeat one batch.
+        _, part = strongest or next(run([_strongest(norms)]))
         late = file.further_findings()
-        warnings = (*plan.warnings, *late.warnings, *judge(plan.for_block(batch.block), batch.scan, part))
         residual = joined_residual([residuals[first] for first in blocks], [norms[first] for first in blocks])
+        warnings = (*plan.warnings, *late.warnings, *judge(plan, file.sample, residual))
         summary = replace(part, residual=residual, warnings=warnings).noting(*late.notes)
         writer.finish(summary)
     kept = len(blocks) - len(todo)
@@ -141,8 +142,9 @@ def _fingerprint(file: ScanFile, plan: Plan) -> str:
     paths = [inner for path in named for inner in (sorted(path.iterdir()) if path.is_dir() else [path])]
     paths = [path for path in paths + file.linked if not path.is_dir()]  # The output may lie in the scan's folder.
     stamps = [(path.stat().st_size, path.stat().st_mtime_ns) for path in paths if path.exists()]
-    settled = (plan.method, plan.options, plan.grid, plan.working_grid, plan.blocks, plan.constraints.signed)
+    region = replace(plan.region, mask=None)
+    settled = (plan.method, plan.options, plan.grid, region, plan.blocks, plan.constraints.signed)
     digest = hashlib.sha256(repr((settled, file.options, file.sample.geometry.parameters(), stamps)).encode())
-    for values in (file.sample.sinogram, file.sample.weights, plan.constraints.support):
+    for values in (file.sample.sinogram, file.sample.weights, plan.region.mask):
         digest.update(b"" if values is None else values.cpu().numpy().tobytes())
     return digest.hexdigest()

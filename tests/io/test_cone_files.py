@@ -14,9 +14,9 @@ from lti.cli.main import main
 from lti.evaluation.compare import compare
 from lti.io.load_options import LoadOptions
 from lti.phantoms.ellipsoids import Ellipsoid, draw_ellipsoids, project_ellipsoids
+from lti.pipeline import blocks
 from lti.pipeline.load import ScanFile
 from lti.pipeline.reconstruct import make_plan
-from lti.pipeline.three_d import blocks
 from lti.volume.stream import run_here, stream
 from tests.objects import error
 
@@ -124,7 +124,7 @@ def test_evaluate_scores_a_plate_inside_it():
 
 
 def test_blocks_travel_to_workers_and_resume(tmp_path, monkeypatch):
-    monkeypatch.setattr(blocks, "_USUAL_SLICES", 12)
+    monkeypatch.setattr(blocks, "_LINKED_SLICES", 12)
     monkeypatch.setattr(blocks, "_MOST_WORK", 2)
     file = ScanFile(written(tmp_path)[0], LoadOptions(angles="0:100", bin=2, mend=False, **FLAGS))
     plan = make_plan(file, "sirt", None, None, {"iterations": 3})

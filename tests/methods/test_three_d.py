@@ -8,8 +8,8 @@ import lti
 from lti.methods.registry import METHODS
 from lti.networks.store import build_model
 from lti.phantoms.ellipsoids import Ellipsoid, draw_ellipsoids, project_ellipsoids, random_ellipsoids
+from lti.pipeline import blocks
 from lti.pipeline.reconstruct import make_plan
-from lti.pipeline.three_d import blocks, check
 from tests.objects import error
 
 FAR = {"source_origin": 100, "source_detector": 150}
@@ -44,25 +44,12 @@ def test_blocks_give_the_volume_of_one_solve(monkeypatch):
     grid = lti.Grid((40, 24, 24))
     truth, scan = scanned([Ellipsoid(1, (0, 0, 0), (10, 9, 30)), *random_ellipsoids(9)[1:]], cone(shape=(42, 28)), grid)
     whole = lti.reconstruct(scan, "tv", iterations=60)
-    monkeypatch.setattr(blocks, "_USUAL_SLICES", 20)
+    monkeypatch.setattr(blocks, "_LINKED_SLICES", 20)
+    monkeypatch.setattr(blocks, "_MOST_WORK", 2)
     assert len(make_plan(scan, "tv", None, None, {}).blocks) == 2
     parts = lti.reconstruct(scan, "tv", iterations=60)
     assert error(parts.image, whole.image) < 0.2 * error(whole.image, truth)
     assert parts.data_residual.shape == scan.sinogram.shape
-
-
-@pytest.mark.parametrize("first", [-55, 10, 40])
-def test_rows_near_the_source_plane_are_checked_as_fans_with_an_upright_wedge(first):
-    _, scan = scanned(random_ellipsoids(13, count=4), cone(first, first + 110))
-    plan = make_plan(scan, "cascade", None, None, {})
-    fans, grid = check._as_fans(scan.with_rays(lambda rays: rays[4:8], geometry=scan.geometry.rows(slice(4, 8))), plan)
-    assert abs((fans.geometry.wedge.centre_deg + 90) % 180 - 90) < 1.5
-    assert lti.reconstruct(fans, "tv", grid, iterations=60).residual < 0.04
-
-
-def test_rows_far_from_the_source_plane_are_checked_in_3d():
-    _, scan = scanned(random_ellipsoids(13, count=4), cone(shape=(30, 36)))
-    assert check._as_fans(scan, make_plan(scan, "cascade", None, None, {})) is None
 
 
 def test_auto_refuses_a_broken_model_for_a_cone_beam_and_keeps_its_own():
@@ -77,7 +64,7 @@ def test_an_object_wider_than_the_field_is_solved_beyond_it():
     shapes = [Ellipsoid(0.5, (3, 0, 0), (23, 20, 60)), *random_ellipsoids(13, count=4)[1:]]
     truth, scan = scanned(shapes, cone(-80, 80, (12, 32)))
     result = lti.reconstruct(scan, "tv", iterations=80)
-    assert any("past the image" in note for note in result.notes)
+    assert any("wider than the image" in note for note in result.notes)
     assert error(result.image[:, 5:-5, 5:-5], truth[:, 5:-5, 5:-5]) < 0.2
 
 
@@ -105,7 +92,7 @@ def plate(depth, axis=2, seed=0):
 def test_a_plate_is_found_and_recovered(geometry, axis):
     truth, scan = scanned(plate(3, axis), geometry, lti.Grid((24, 24, 24)))
     result = lti.reconstruct(scan, "tv", iterations=100)
-    assert any("a plate fills every view" in note for note in result.notes)
+    assert any("a flat sample fills every view" in note for note in result.notes)
     depths = np.moveaxis(np.stack([truth, result.image.numpy()]), 3 - axis, 1)
     assert np.corrcoef(depths[:, 5:13].reshape(2, -1))[0, 1] > 0.8
     assert not depths[1, 20:].any()

@@ -18,9 +18,11 @@ from lti.networks.unet import Context
 from lti.phantoms.simulate import measure
 from lti.phantoms.solids import SOLIDS
 from lti.phantoms.space import lattice
-from lti.pipeline.neighbours import neighbourhood
-from lti.pipeline.source import InMemory
-from lti.preprocess.binning import bin_detector
+from lti.pipeline.neighbours import is_volume
+from lti.problem.binning import bin_detector
+from lti.problem.pedestal import without_pedestal
+from lti.problem.problem import Problem
+from lti.problem.source import InMemory
 from tests.objects import error, parallel
 
 
@@ -44,9 +46,9 @@ def test_a_model_that_grows_links_starts_as_it_was():
 @pytest.mark.parametrize("noise", [0.005, 0.05])
 def test_a_volume_is_told_from_its_shuffled_slices(name, noise):
     scan = solid_scan(name, 8, 48, noise)[1]
-    assert neighbourhood(InMemory(scan)).is_volume
+    assert is_volume(InMemory(scan))
     others = [solid_scan(name, 1, 48, noise, seed)[1].sinogram[0] for seed in range(4, 10)]
-    assert not neighbourhood(InMemory(replace(scan, sinogram=torch.stack(others)))).is_volume
+    assert not is_volume(InMemory(replace(scan, sinogram=torch.stack(others))))
 
 
 @pytest.mark.parametrize("family", ["ellipses", "discs", "holes"])
@@ -54,7 +56,7 @@ def test_a_volume_is_told_from_its_shuffled_slices(name, noise):
 def test_a_batch_of_one_family_is_no_volume(family, count):
     cases = simulated_cases(Setting(family, 48, views=30), "test", count)
     batch = replace(cases[0].scan, sinogram=torch.stack([case.scan.sinogram for case in cases]))
-    assert not neighbourhood(InMemory(batch)).is_volume
+    assert not is_volume(InMemory(batch))
 
 
 @pytest.fixture(scope="module")
@@ -133,7 +135,7 @@ def test_auto_keeps_its_model_on_a_real_disc_at_30_degrees(data):
 
 def test_an_adapted_model_is_kept_only_if_it_predicts_withheld_views_better(tall, tmp_path, monkeypatch):
     scan, poor = tall[1].with_rays(lambda rays: rays[:24]), lti.load_model("general")
-    poor.block.head.bias[:4] += 0.3  # A fault that a few steps mend.
+    poor.block.head.bias[:4] += 0.3  # A fault that a few steps correct.
     steps = itertools.count()
     monkeypatch.setattr(adaptation, "time", SimpleNamespace(monotonic=lambda: 4.0 * next(steps)))
     result = lti.reconstruct(scan, "cascade", model=poor, adapt=1, fast=True)
@@ -148,3 +150,12 @@ def test_an_adapted_model_is_kept_only_if_it_predicts_withheld_views_better(tall
     ruined = lti.reconstruct(scan, "cascade", model=poor, adapt=0.2, fast=True)
     assert ruined.model is None
     torch.testing.assert_close(ruined.image, before)
+
+
+@pytest.mark.parametrize("radius", [0.95, 3])
+def test_only_an_object_that_reaches_the_detectors_ends_has_a_pedestal(radius):
+    geometry, grid = lti.ParallelBeam(np.linspace(-50, 50, 21), 24 if radius > 1 else 48), lti.Grid((32, 32))
+    fine = grid.refined(2)
+    image = torch.from_numpy(np.hypot(*fine.coordinates()) < 16 * radius).float()
+    problem = Problem.of(lti.Scan(lti.Radon(geometry, fine)(image)[None], geometry), grid)
+    assert (without_pedestal(problem) is problem) == (radius < 1)

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import lti
 from lti.methods.registry import METHODS
 from lti.methods.tv import minimise_tv
-from lti.preprocess.gaps import GapFilling
-from lti.preprocess.levels import estimate_levels
+from lti.problem.gaps import GapFilling
+from lti.problem.levels import estimate_levels
 from lti.problem.problem import Problem
 from tests.objects import ELLIPSES, analytic, error, parallel
 

@@ -8,9 +8,9 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import lti
+from lti.calibration.diagnosis import diagnose
 from lti.evaluation.benchmarks.calibration import verdict
 from lti.evaluation.flaws import FLAWS, Acquisition
-from lti.pipeline.judge import diagnose
 from tests.objects import analytic, error, fan, parallel
 
 ANGLES = np.arange(-60.0, 61, 3)

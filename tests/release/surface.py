@@ -37,7 +37,13 @@ def located(path):
 
 def parameters(function):
     found = inspect.signature(function).parameters.values()
-    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in found]
+    return [[p.name, p.kind.name, _described(p)] for p in found]
+
+
+def _described(parameter):
+    if parameter.default is parameter.empty:
+        return None
+    return re.sub(r" at 0x\w+", "", repr(parameter.default))
 
 
 def members(thing):

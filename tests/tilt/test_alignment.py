@@ -7,13 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lti
+from lti.calibration.rays import Rays
+from lti.calibration.resampling import Resampler
 from lti.cli.main import main
+from lti.core.transforms import Transforms, rotation
 from lti.evaluation.tilt_series import Particles, shift_errors
 from lti.io.load_options import LoadOptions
 from lti.pipeline.load import ScanFile
-from lti.preprocess.alignment.stack import Motion, rotation
-from lti.preprocess.alignment.transforms import Resampler, Transforms
-from lti.preprocess.rays import Rays
 from tests.objects import error
 
 ANGLES = np.arange(-60, 61, 4.0)
@@ -93,8 +93,8 @@ def test_a_saved_alignment_gives_the_same_scan_and_the_report_shows_it(tmp_path)
     path = written(tmp_path, CLUSTER.views(ANGLES, (48, 40), JUMPS, -86))
     extras = ["--save-alignment", tmp_path / "out.xf", "--report", tmp_path / "r.html", "--slices", "19:21"]
     assert not main([*map(str, ["reconstruct", path, "-o", tmp_path / "a.npy", "--method", "fbp", *extras])])
-    again = lti.reconstruct(lti.load(path, alignment=tmp_path / "out.xf", slices="19:21"), "fbp")
-    assert error(again.image, np.load(tmp_path / "a.npy")) < 1e-3
+    again = lti.reconstruct(lti.load(path, alignment=tmp_path / "out.xf"), "fbp")
+    assert error(again.image[19:21], np.load(tmp_path / "a.npy")) < 1e-3
     assert (tmp_path / "r.html").read_text("utf-8").count("data:image/gif") == 2
 
 
@@ -121,7 +121,7 @@ def test_a_file_that_does_not_fit_is_refused(tmp_path, name, text, cause):
 def test_resampling_moves_a_plane_and_weighs_only_what_was_seen(lean, across, along, step):
     y, x = np.mgrid[:21, :30] - np.array([10, 14.5])[:, None, None]
     plane = (2 * x + y)[:, None].astype("f4")
-    resampler = Resampler(Transforms.of(Motion(np.array([[across, along]]), lean)), (21, 30))
+    resampler = Resampler(Transforms.undoing(np.array([[across, along]]), lean), (21, 30))
     rays = resampler.read(lambda rows: Rays(plane[rows]), slice(0, 21, step))
     places = (np.stack([x + across, y + along], -1) @ rotation(lean).T)[::step]
     outside = (np.abs(places) - [14.5, 10]).max(-1)

@@ -1,5 +1,7 @@
 """Samples that no view sees past: the field that is found for them, and their values without an open beam."""
 
+from dataclasses import replace
+
 import mrcfile
 import numpy as np
 import pytest
@@ -7,12 +9,15 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 import lti
+from lti.calibration.sheet_values import sheet_values
 from lti.evaluation.tilt_series import Particles, cut_sheet, scan_sheet
 from lti.operators.gradient import Gradient
-from lti.pipeline.field import choose_field
-from lti.preprocess.growth import fills_every_view
-from lti.preprocess.sheet import Sheet, measure_sheet
-from lti.preprocess.sheet_values import sheet_values
+from lti.pipeline.reconstruct import make_plan
+from lti.region.bounds import around_slab
+from lti.region.faces import find_slab
+from lti.region.growth import fills_every_view
+from lti.region.region import Region
+from lti.region.slab import Slab
 
 ANGLES = np.arange(-60, 61, 3.0)
 GEOMETRY, GRID = lti.ParallelBeam(ANGLES, 64), lti.Grid((64, 64))
@@ -30,6 +35,14 @@ def counts(gains=1.0, dose=3000):
     return np.random.default_rng(2).poisson(dose * gains * np.exp(-BALLS)).astype("f4")
 
 
+def planned(scan, grid=GRID, thickness=None):
+    return make_plan(scan, "tv", grid, None, {"thickness": thickness})
+
+
+def slab_region(thickness, depth=0, tilt=0, margin=0):
+    return around_slab(Region.of(GEOMETRY, GRID), GEOMETRY, Slab.facing(GEOMETRY, tilt, thickness, depth, margin))
+
+
 def centred(values):
     return values - values.mean((0, 2), keepdims=True)
 
@@ -38,7 +51,7 @@ def centred(values):
 def test_thickness_depth_and_tilt_are_found(tilt, depth, prepare):
     sinograms = prepare(rock_scan(tilt, depth))
     assert fills_every_view(sinograms, ANGLES)
-    sheet = measure_sheet(sinograms, GEOMETRY)
+    sheet = find_slab(lti.Scan(sinograms, GEOMETRY), 0.0)
     assert sheet.thickness == pytest.approx(20, rel=0.15)
     assert (sheet.depth, sheet.tilt_deg) == pytest.approx((depth, tilt), abs=1.5)
 
@@ -51,24 +64,26 @@ def test_a_tilted_sheet_is_reconstructed_on_the_default_grid():
     assert not result.image[:, :8].any()
 
 
-@pytest.mark.parametrize("sheet", [Sheet(20), Sheet(9, -7, 12), Sheet(14, 3, -5, margin=2)])
-def test_the_field_holds_all_that_the_rays_cross(sheet):
-    field, wide = sheet.field(GEOMETRY, GRID), lti.Grid((200, 400))
-    shadows = [lti.Radon(GEOMETRY, grid)(1.0 * sheet.support(grid)) for grid in (field, wide)]
+@pytest.mark.parametrize("sheet", [(20,), (9, -7, 12), (14, 3, -5, 2)])
+def test_the_region_holds_all_that_the_rays_cross(sheet):
+    region = slab_region(*sheet)
+    wide = region.spanning(1, -100, 100).spanning(2, -200, 200)
+    fills = [torch.ones(each.grid.shape) if each.support() is None else 1.0 * each.support() for each in (region, wide)]
+    shadows = [lti.Radon(GEOMETRY, lti.Grid(fill.shape))(fill) for fill in fills]
     np.testing.assert_allclose(*shadows, atol=1.0)
 
 
 def test_the_users_thickness_and_rows_are_respected():
     scan = lti.Scan(rock_scan()[:2], GEOMETRY)
-    assert choose_field(scan, GRID, None, "24").grid.shape[0] == 24
-    assert choose_field(scan, lti.Grid((21, 64)), None).grid.shape[0] == 21
-    assert "cuts it off" in choose_field(scan, GRID, None, 10).warnings[0]
+    assert planned(scan, thickness="24").working_grid.shape[0] == 24
+    assert planned(scan, lti.Grid((21, 64))).working_grid.shape[0] == 21
+    assert "cuts it off" in planned(scan, thickness=10).warnings[0]
 
 
 @pytest.mark.parametrize("thickness", ["thin", 0, -3, float("nan"), [4]])
 def test_a_bad_thickness_is_refused(thickness):
     with pytest.raises(lti.InputError, match="--thickness"):
-        choose_field(lti.Scan(BALLS, GEOMETRY), GRID, None, thickness)
+        planned(lti.Scan(BALLS, GEOMETRY), thickness=thickness)
 
 
 @pytest.mark.parametrize("radius", [12, 30, 45, 80])
@@ -81,7 +96,7 @@ def test_a_cylinder_is_no_sheet(radius, prepare):
 
 
 def test_steps_across_a_supports_edge_are_free():
-    inside = torch.from_numpy(Sheet(9, 2, 12).support(GRID)).double()
+    inside = replace(Region.of(GEOMETRY, GRID), slab=slab_region(9, 2, 12).slab).support().double()
     assert not Gradient(GRID.shape, inside)(3 * inside).any()
     assert lti.dot_test(Gradient(GRID.shape, inside)) < 1e-12
 

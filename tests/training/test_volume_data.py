@@ -1,4 +1,4 @@
-"""The lessons of a volumetric cascade, and which of its networks each trains."""
+"""The batches of a volumetric cascade, and which of its networks each trains."""
 
 import random
 
@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 import torch
 
-from lti.methods.cascade.practice import Practice
+from lti.methods.cascade.replay import ReplayBuffer
 from lti.networks.store import build_model, grown_from, load_model, save_model
 from lti.networks.unet import Context
 from lti.phantoms import family
 from lti.phantoms.pictures import _spliced
+from lti.phantoms.residual_faults import with_residual_faults
 from lti.phantoms.scanners import Scanners
 from lti.phantoms.space import lattice
 from lti.phantoms.specimens import extruded
@@ -46,7 +47,8 @@ def small_model(**config):
 
 
 @pytest.mark.parametrize("kind", [{"turned_share": 1, "sheet_share": 0}, {"block_share": 1, "sheet_share": 1}])
-def test_a_lessons_truth_explains_its_data_from_within_its_support(kind):
+def test_a_lessons_truth_explains_its_data_from_within_its_support(kind, monkeypatch):
+    monkeypatch.setattr("lti.training.volume_data._NOISIEST_SHEET", 0.01)
     for index in range(6):
         truth, problem, *_ = stream(detail_share=0.5, **kind).example("train", (index,))
         assert error(problem.radon(truth), problem.data) < 0.1  # At 32², pixels alone miss by 5%.
@@ -58,8 +60,8 @@ def test_a_lessons_truth_explains_its_data_from_within_its_support(kind):
 )
 def test_a_lesson_trains_one_network_and_leaves_the_others(network, detail_share, unlinked_share):
     model = grown_from(small_model(), detail_network=True, block_network=True)
-    lesson = stream(detail_share=detail_share, block_share=1, unlinked_share=unlinked_share).example("train", (0,))
-    Practice(model, 1, 0, random.Random(0)).loss(lambda: lesson).backward()
+    batch = stream(detail_share=detail_share, block_share=1, unlinked_share=unlinked_share).example("train", (0,))
+    ReplayBuffer(model, 1, 0, random.Random(0)).loss(lambda: batch).backward()
     trained = {name.split(".")[0] for name, weight in model.named_parameters() if weight.grad is not None}
     assert trained == {network}
 
@@ -80,3 +82,17 @@ def test_a_spliced_picture_keeps_its_outline_and_takes_patches_from_another():
     spliced = np.stack([_spliced(np.random.default_rng(seed), image, donor) for seed in range(8)])
     assert (spliced == image)[:, radii >= 24].all()
     assert 0.2 < np.mean(spliced[:, radii < 18] > 1.5) < 0.8
+
+
+@pytest.mark.parametrize("index", range(3))
+def test_a_3d_scanners_truth_explains_its_data(index, monkeypatch):
+    monkeypatch.setattr("lti.training.volume_data._NOISIEST_SHEET", 0.01)
+    truth, problem, *_ = stream(detail_share=0, block_share=1, scanner3d_share=1).example("train", (index,))
+    assert problem.geometry.couples_rows
+    assert error(problem.radon(truth), problem.data) < 0.1
+
+
+def test_residual_faults_are_mild():
+    clean = stream(block_share=1, sheet_share=0).example("train", (0,))[1].data
+    errors = [error(with_residual_faults(clean, 0 * clean, np.random.default_rng(k)), clean) for k in range(20)]
+    assert 0.005 < max(errors) < 0.15

@@ -12,9 +12,9 @@ from scipy.ndimage import center_of_mass, shift
 from scipy.optimize import minimize
 
 import lti
+from lti.calibration.diagnosis import diagnose
 from lti.evaluation.flaws import FLAWS, Acquisition
 from lti.phantoms.fixed import SHEPP_LOGAN, project_ellipses
-from lti.pipeline.judge import diagnose
 
 _FIRST_SEED = 20_000
 """The thresholds were set on lower seeds."""
@@ -33,14 +33,18 @@ def clean_scans(folder: Path, count: int) -> dict[str, Any]:
         error, result = scan.outcome(folder)
         warned += bool(result.warnings)
         path, keywords, _ = scan.write(folder)
-        mended, plain = lti.load(path, **keywords), lti.load(path, **keywords, mend=False)
-        if mended.weights is not None or mended.geometry != plain.geometry or not mended.sinogram.equal(plain.sinogram):
+        corrected, plain = lti.load(path, **keywords), lti.load(path, **keywords, mend=False)
+        if (
+            corrected.weights is not None
+            or corrected.geometry != plain.geometry
+            or not corrected.sinogram.equal(plain.sinogram)
+        ):
             ratios.append(error / scan.outcome(folder, mend=False)[0])
     return {
         "clean scans": count,
         "clean, with a warning": warned,
-        "clean, changed by a mend": len(ratios),
-        "their mean error over that without mends": float(np.mean(ratios or [1.0])),
+        "clean, changed by a correction": len(ratios),
+        "their mean error over that without corrections": float(np.mean(ratios or [1.0])),
         "their worst": max(ratios, default=1.0),
     }
 

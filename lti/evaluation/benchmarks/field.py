@@ -26,7 +26,7 @@ from lti.evaluation.datasets import Case, Setting, simulated_cases, teaching_sca
 from lti.evaluation.metrics import matthews, relative_error
 from lti.evaluation.tuning import downhill
 from lti.io.clinical import Split
-from lti.preprocess.binning import bin_detector
+from lti.problem.binning import bin_detector
 
 _SIDES, _COUNT = (256, 512), 3
 MODELS = {"ellipses": None, "ct": "ct", "teaching": "discs"}

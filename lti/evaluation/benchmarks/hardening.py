@@ -7,7 +7,7 @@ import numpy as np
 
 from lti.evaluation.datasets import TEACHING_DISCS, teaching_scan
 from lti.operators.radon import Radon
-from lti.preprocess.hardening import fit_hardening
+from lti.problem.hardening import fit_hardening
 
 
 def run() -> Iterator[dict[str, Any]]:

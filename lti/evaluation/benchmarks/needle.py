@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from lti.calibration.counts import background_levels
 from lti.core.geometry import ParallelBeam
 from lti.core.scan import Scan
 from lti.io.clinical import data_folder
 from lti.operators.radon import Radon
 from lti.pipeline.load import load
 from lti.pipeline.reconstruct import reconstruct
-from lti.preprocess.counts import background_levels
 
 _SEEN_ROWS = slice(16, -16)
 

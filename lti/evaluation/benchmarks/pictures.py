@@ -13,7 +13,7 @@ from lti.io.pictures import save_png
 from lti.methods.microlocal import microlocal_steps
 from lti.methods.registry import METHODS
 from lti.pipeline.reconstruct import reconstruct
-from lti.preprocess.binning import bin_detector, merge_views
+from lti.problem.binning import bin_detector, merge_views
 from lti.report.overlay import overlay, save_steps_sheet
 from lti.report.sheet import save_sheet
 

@@ -8,10 +8,10 @@ import torch
 
 from lti.evaluation.datasets import Setting, simulated_cases
 from lti.evaluation.metrics import relative_error
-from lti.methods import cascade
 from lti.networks.store import build_model, load_model
-from lti.pipeline.reconstruct import reconstruct
-from lti.pipeline.self_check import compare_with_tv, verdict_on
+from lti.pipeline.choose import TOLERATED_RATIO, withheld_errors
+from lti.pipeline.reconstruct import make_plan, reconstruct
+from lti.problem.source import InMemory
 
 _SCANS = (
     ("ellipses", 64, 100),
@@ -39,13 +39,13 @@ def run() -> Iterator[dict[str, Any]]:
             classical = relative_error(reconstruct(scan, "tv").image, truth)
             for name, model in models.items():
                 error = relative_error(reconstruct(scan, "cascade", model=model).image, truth)
-                rehearsal = cascade.rehearse(scan, scan.default_grid(), cascade.CascadeOptions(model=model))
-                comparison = compare_with_tv(rehearsal)
+                plans = [make_plan(scan, "cascade", None, model, {}), make_plan(scan, "tv", None, None, {})]
+                learned, baseline = withheld_errors(InMemory(scan), plans)
                 yield {
                     "objects": f"{dataset}, {size}², {arc}°",
                     "noise": noise,
                     "model": name,
-                    **comparison._asdict(),
-                    "kept": verdict_on(rehearsal, comparison).passed,
+                    "withheld error over TV's": learned / baseline,
+                    "kept": learned <= TOLERATED_RATIO * baseline,
                     "error over TV's": error / classical,
                 }

@@ -1,7 +1,10 @@
-"""Flat samples over ±60°, from MRC files and without options. Scores are correlations with the truth inside the sheet.
+"""Flat samples over ±60°, without options. Scores are taken inside the sample.
 
-Real: 8 slices of volumes that no model was trained on, 48 pixels thick under 160 bins, 61 views, 0.5% noise. TV is told
-the sheet's true support, and has the best of three weights. Particles: balls in a sheet 36 pixels thick under 96x128
+Real: volumes that no model was trained on, as they are and faint on a pedestal. A sheet has 8 slices, 48 pixels thick
+under 160 bins in 61 views. A plate is 24 thick under 64² pixels in 48 views of a laminography at 35°. The noise is 0.5%
+of the largest line integral, or 0.2% on a pedestal. The figure is the error's deviation over the truth's. TV is 3D,
+with the best of five weights on the scored case itself, in the slab that was found and in the true one.
+Particles, by correlation: balls in a sheet 36 pixels thick under 96x128
 pixels, 41 bright-field views. FBP and SIRT have their best smoothing, and SIRT is told the support. FSC is the mean
 Fourier shell correlation up to half the Nyquist frequency.
 """
@@ -15,46 +18,76 @@ from typing import Any
 
 import mrcfile
 import numpy as np
+import torch
 from scipy.ndimage import gaussian_filter
 
 from lti.core.geometry import ParallelBeam
 from lti.core.grid import Grid
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
+from lti.core.vector_geometry import VectorGeometry
 from lti.evaluation.tilt_series import Particles, cut_sheet, scan_sheet, shift_errors, volume_move
+from lti.evaluation.volumes import material_of, scan_material
 from lti.io.load_options import LoadOptions
 from lti.io.training_volumes import UNSEEN_VOLUMES, public_volume
 from lti.pipeline.load import ScanFile
 from lti.pipeline.reconstruct import reconstruct
-from lti.preprocess.sheet import Sheet
-from lti.problem.field import recentred
 
 _SLICES, _VIEW, _THICKNESS = 8, (96, 128), 36
 _TILTS = np.arange(-60, 61, 3.0)
+_WEIGHTS = (0.06, 0.15, 0.4, 2.5)
 _SMOOTHINGS = (0.7, 1.0, 1.4, 1.8, 2.3, 3.0)
 
 Row = dict[str, Any]
 
 
 def run(model: Any = None) -> Iterator[Row]:
-    for name, tilt in zip(UNSEEN_VOLUMES * 2, (0, 10, 10, 0), strict=True):
-        yield real_sheet(name, tilt, model)
+    for name in UNSEEN_VOLUMES:
+        for tilt, pedestal in ((0, 0), (10, 0), (0, 3)):
+            yield {
+                "scan": f"{name}, tilted by {tilt}°, pedestal {pedestal}",
+                **scored(*real_sheet(name, tilt, pedestal), 48, model),
+            }
+        for pedestal in (0, 3):
+            yield {"scan": f"{name}, plate, pedestal {pedestal}", **scored(*real_plate(name, pedestal), 24, model)}
     yield jumping_particles(model)
     yield from starved_particles(model)
 
 
-def real_sheet(name: str, tilt_deg: float, model: Any = None) -> Row:
-    volume, geometry, grid = np.asarray(public_volume(name)), ParallelBeam(np.arange(-60, 61, 2), 160), Grid((160, 160))
+def real_sheet(name: str, tilt_deg: float, pedestal: float) -> tuple[Scan, np.ndarray, np.ndarray]:
+    """The scan, its truth, and the voxels that are scored."""
+    volume, geometry, grid = public_volume(name) + pedestal, ParallelBeam(np.arange(-60, 61, 2), 160), Grid((160, 160))
     clean = scan_sheet(volume, _SLICES, geometry, 48, tilt_deg)
-    noisy = np.random.default_rng(0).normal(clean, 0.005 * clean.max()).astype("f4")
-    truth, sheet = cut_sheet(volume, _SLICES, grid, 48, tilt_deg), Sheet(47, 0, tilt_deg)
-    result = reconstruct(_opened(noisy.swapaxes(0, 1), geometry.angles_deg, range(_SLICES))[0], model=model)
-    told = [_told(Scan(noisy, geometry), "tv", Sheet(48, 0, tilt_deg))]
-    weight = told[0].settings["weight"]
-    told += [_told(Scan(noisy, geometry), "tv", Sheet(48, 0, tilt_deg), weight=k * weight) for k in (0.15, 0.4)]
-    scores = [_correlation(recentred(r.image, grid.shape).numpy(), truth, sheet.support(grid)) for r in (result, *told)]
-    row = {"scan": f"{name}, tilted by {tilt_deg:g}°", "method": f"auto ({result.method})", "correlation": scores[0]}
-    return row | {"TV told": max(scores[1:]), **_found(result)}
+    noisy = np.random.default_rng(0).normal(clean, (0.002 if pedestal else 0.005) * clean.max()).astype("f4")
+    inside = cut_sheet(np.ones((_SLICES, 2, 2)), _SLICES, grid, 48, tilt_deg) > 0.99
+    return Scan(noisy, geometry), cut_sheet(volume, _SLICES, grid, 48, tilt_deg), inside
+
+
+def real_plate(name: str, pedestal: float) -> tuple[Scan, np.ndarray, np.ndarray]:
+    geometry = VectorGeometry.laminography(np.arange(0, 360, 7.5), (48, 64), tilt_deg=35)
+    material, rng = material_of(torch.from_numpy(public_volume(name)) + pedestal), np.random.default_rng(0)
+    made = scan_material(material, geometry, Grid((48, 48, 48)), 24, 0.002 if pedestal else 0.005, rng)
+    inside = np.zeros(made.truth.shape, bool)
+    inside[made.inside] = True
+    return made.scan, made.truth.numpy(), inside
+
+
+def scored(scan: Scan, truth: np.ndarray, inside: np.ndarray, thickness: int, model: Any = None) -> Row:
+    def error(result: Reconstruction) -> float:
+        return float((result.image.numpy() - truth)[inside].std() / truth[inside].std())
+
+    row: Row = {}
+    for label, told in (("", None), (", told", thickness)):
+        result, first = (
+            reconstruct(scan, model=model, thickness=told),
+            reconstruct(scan, "tv", volume=True, thickness=told),
+        )
+        others = (
+            reconstruct(scan, "tv", volume=True, thickness=told, weight=k * first.settings["weight"]) for k in _WEIGHTS
+        )
+        row |= {f"auto{label}": error(result), f"TV{label}": min(map(error, (first, *others)))}
+        row |= {"method": result.method, **_found(result)} if told is None else {}
+    return row
 
 
 def jumping_particles(model: Any = None, seed: int = 11) -> Row:
@@ -66,7 +99,7 @@ def jumping_particles(model: Any = None, seed: int = 11) -> Row:
     seconds, found = time.process_time() - began, file.alignment.in_file
     result, move = reconstruct(scan, model=model), volume_move(found, jumps, _TILTS)
     truth = Particles(sample.balls + np.r_[move, 0, 0], np.inf, 0).volume(_VIEW[0], result.grid.shape)[rows]
-    inside = Sheet(_THICKNESS - 1, move[1]).support(result.grid)
+    inside = np.abs(result.grid.coordinates()[1] - move[1] + np.zeros(result.grid.shape)) < _THICKNESS / 2 - 0.25
     return {
         "scan": "particles, jumps of 4 pixels, lean of 7°, 500 electrons",
         "method": f"auto ({result.method})",
@@ -83,13 +116,14 @@ def starved_particles(model: Any = None, seed: int = 12) -> Iterator[Row]:
     scan = _opened(np.random.default_rng(seed).poisson(10 * np.exp(-sample.views(_TILTS, _VIEW))), _TILTS, rows)[0]
     shape = (_THICKNESS, _VIEW[1])
     truth, result = sample.volume(_VIEW[0], shape)[rows], reconstruct(scan, model=model)
+    rim = (_VIEW[1] - _THICKNESS) // 2
     results = {
         f"auto ({result.method})": [result],
         "fbp": [reconstruct(scan, "fbp", thickness=_THICKNESS), reconstruct(scan, "fbp", support=np.ones((128, 128)))],
-        "sirt": [_told(scan, "sirt", Sheet(_THICKNESS), iterations=count) for count in (5, 15, 45)],
+        "sirt": [reconstruct(scan, "sirt", thickness=_THICKNESS, iterations=count) for count in (5, 15, 45)],
     }
     for method, attempts in results.items():
-        volumes = [recentred(attempt.image, shape).numpy() for attempt in attempts]
+        volumes = [attempt.image[:, rim:-rim].numpy() for attempt in attempts]
         volumes += [gaussian_filter(v, width) for v in volumes if "auto" not in method for width in _SMOOTHINGS]
         yield {
             "scan": "particles, steady, 10 electrons",
@@ -105,11 +139,6 @@ def _opened(frames: np.ndarray, angles_deg: np.ndarray, rows: range) -> tuple[Sc
         mrcfile.write(path := Path(folder) / "series.mrc", frames.astype("f4"))
         file = ScanFile(path, LoadOptions(angles=angles_deg))
         return file.read(rows), file
-
-
-def _told(scan: Scan, method: str, sheet: Sheet, **options: Any) -> Reconstruction:
-    field = sheet.field(scan.geometry, scan.default_grid())
-    return reconstruct(scan, method, field, support=sheet.support(field), **options)
 
 
 def _found(result: Reconstruction) -> Row:

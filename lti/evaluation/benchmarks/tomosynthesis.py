@@ -13,7 +13,7 @@ from lti.core.scan import Scan
 from lti.io.clinical import data_folder
 from lti.operators.radon import Radon
 from lti.pipeline.reconstruct import reconstruct
-from lti.preprocess.binning3d import bin_pixels
+from lti.problem.binning import bin_detector
 from lti.report.sheet import save_sheet
 
 _WITHHELD = 4
@@ -22,7 +22,7 @@ _DEPTHS_MM = (-70, -25, 20, 65)
 
 def run(binning: int = 4, methods: tuple[str, ...] = ("fbp", "tv", "auto")) -> Iterator[dict[str, Any]]:
     """Errors are those of the view's detail in the head: the series has no flat field, and a gain that varies."""
-    scan, rows = bin_pixels(_head_phantom(), binning), []
+    scan, rows = bin_detector(_head_phantom(), binning), []
     given, withheld = scan.views(np.delete(np.arange(11), _WITHHELD)), scan.views(np.array([_WITHHELD]))
     side = scan.geometry.detector_count
     head = np.s_[side // 5 : -side // 8, side // 5 : -side // 3]

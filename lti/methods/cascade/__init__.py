@@ -1,7 +1,7 @@
 """A learned completion that alternates with data steps. ``method`` runs it, and training shares ``stages``."""
 
 from lti.methods.cascade.adaptation import adapt
-from lti.methods.cascade.method import CascadeOptions, cascade, coupling, rehearse, settle
+from lti.methods.cascade.method import CascadeOptions, cascade, coupling, settle
 from lti.methods.cascade.setup import DEFAULT_MODEL
 from lti.methods.cascade.stages import complete, network_view
 
@@ -13,6 +13,5 @@ __all__ = [
     "complete",
     "coupling",
     "network_view",
-    "rehearse",
     "settle",
 ]

@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -23,80 +24,57 @@ from lti.core.progress import listening, report
 from lti.core.scan import Constraints, Scan
 from lti.methods.cascade.effort import has_levels
 from lti.methods.cascade.method import CascadeOptions, settle, solve
-from lti.methods.cascade.practice import Lesson, Practice
+from lti.methods.cascade.replay import ReplayBuffer, TrainingBatch
 from lti.networks.cascade import CascadeModel
 from lti.networks.muon import Muon, parameter_groups
 from lti.networks.selection import NamedModel
-from lti.operators.ramp import filter_rows
 from lti.phantoms.simulate import OVERSAMPLING, measure
 from lti.phantoms.space import lattice, sampled
+from lti.problem.pedestal import without_pedestal
 from lti.problem.problem import Problem
-from lti.problem.rehearsal import Adaptation, split_views, withheld_error
 from lti.problem.scales import rescaled, upright_turn
 
 LEAST_SLICES = 24
 """The planes are as tall as the volume, and must hold some structure."""
 
 _PLANE_SIDE, _PLANES = 80, 8
-_CHECKED_SLICES = 12
 _LEARNING_RATE, _WARM_UP_STEPS = 6e-4, 10
 _POOL_SIZE, _SURVIVAL = 24, 0.9
-_LEAST_GAIN = 0.02
-"""Of the error on withheld views. A smaller one may be chance."""
-_CLEAR_GAIN = 0.04
-"""Of that error under the ramp filter, which noise holds near 1."""
 
 
-def adapt(scan: Scan, grid: Grid, options: CascadeOptions, minutes: float) -> Adaptation:
-    """``scan`` is a block of neighbouring slices. The new weights are kept if they predict withheld views better."""
+class Candidate(NamedTuple):
+    """Options with an adapted ``network``, for the plan to test."""
+
+    options: CascadeOptions
+    network: CascadeModel
+    how: str
+
+
+def adapt(scan: Scan, grid: Grid, options: CascadeOptions, minutes: float) -> list[Candidate] | str:
+    """``scan`` is a block of a volume. Gives the model after all of its change and after half, or why there is none."""
     options = settle(scan, grid, options)
-    setup, quick = options.model, replace(options, fast=True, weight=None)
-    if len(scan.sinogram) < LEAST_SLICES or not scan.constraints.linked:
-        reason = f"that takes {LEAST_SLICES} neighbouring slices or more, and a model that links them, such as general"
-        return Adaptation(options, f"the model was not adapted: {reason}")
-    model = copy.deepcopy(setup.model.network).float()
-    problem = Problem.of(setup.corrected(scan).to(torch.float32), grid)
-    problem = rescaled(problem, 1, upright_turn(problem)).problem
-    middle = (len(problem.data) - _CHECKED_SLICES) // 2
-    inner, outer = split_views(problem.of_slices(slice(middle, middle + _CHECKED_SLICES)))
+    setup, problem = options.model, Problem.of(options.model.corrected(scan).to(torch.float32), grid)
+    if problem.shape[0] < LEAST_SLICES or not problem.linked:
+        return f"that takes {LEAST_SLICES} neighbouring slices or more, and a model that links them, such as general"
+    problem = without_pedestal(rescaled(problem, 1, upright_turn(problem)).problem)
+    model, quick = copy.deepcopy(setup.model.network).float(), replace(options, fast=True, weight=None)
 
-    def solved(part: Problem) -> Tensor:
-        with listening(None), torch.no_grad():
-            return solve(part, model, quick).image
+    @torch.no_grad()
+    def reconstruct() -> Tensor:
+        with listening(None):
+            return solve(problem, model, quick).image.cpu()
 
-    before = solved(inner)
-    step_count = _train(model, problem, lambda: solved(problem).cpu(), 60 * minutes)
-
-    def ratios() -> tuple[float, float]:
-        after = solved(inner)
-        plain = withheld_error(outer, after) / max(withheld_error(outer, before), 1e-30)
-        return plain, _error_shown(problem, outer, after) / max(_error_shown(problem, outer, before), 1e-30)
-
-    plain, fine = ratios()
-    is_better, how = fine < 1 - _CLEAR_GAIN, f"after {step_count} steps"
-    if not is_better:
-        # A gain that shows only in the plain error can go with a worse image. Half the change risks much less.
-        for weights, original in zip(model.parameters(), setup.model.network.parameters(), strict=True):
-            weights.data.lerp_(original.to(weights), 0.5)
-        plain, fine = ratios()
-        is_better, how = plain < 1 - _LEAST_GAIN and fine < 1, f"with half the change of {step_count} steps"
-    evidence = f"{how} its error on withheld views is {plain:.2f} times what it was, {fine:.3f} under the ramp filter"
-    if not is_better:
-        return Adaptation(options, f"the adapted model was not kept: {evidence}")
-    adapted = replace(setup, model=NamedModel(model, f"{setup.model.name}, adapted"))
-    return Adaptation(replace(options, model=adapted), f"kept the adapted model: {evidence}", model)
-
-
-def _error_shown(problem: Problem, outer: Problem, images: Tensor) -> float:
-    """The residual of the withheld views under the ramp, which follows the error of the image.
-
-    The plain residual is mostly coarse error, which can halve while the image gains nothing. The views' noise is the
-    same before and after, so it cannot favour either.
-    """
-    ramp = problem.metric.response.median(0).values
-    residual = outer.radon(images) - outer.data
-    residual = residual if outer.ray_weights is None else residual * outer.ray_weights.sqrt()
-    return float((residual * filter_rows(residual, ramp)).mean()) ** 0.5
+    step_count = _train(model, problem, reconstruct, 60 * minutes)
+    half = copy.deepcopy(model)
+    for weights, original in zip(half.parameters(), setup.model.network.parameters(), strict=True):
+        weights.data.lerp_(original.to(weights), 0.5)
+    networks = {f"after {step_count} steps": model, f"with half the change of {step_count} steps": half}
+    return [
+        Candidate(
+            replace(options, model=replace(setup, model=NamedModel(each, f"{setup.model.name}, adapted"))), each, how
+        )
+        for how, each in networks.items()
+    ]
 
 
 @torch.inference_mode(False)
@@ -104,7 +82,7 @@ def _error_shown(problem: Problem, outer: Problem, images: Tensor) -> float:
 def _train(model: CascadeModel, problem: Problem, reconstruct: Callable[[], Tensor], seconds: float) -> int:
     """Returns the number of steps. The learning rate falls to zero with the time."""
     optimiser = Muon(parameter_groups(model.requires_grad_(True)), _LEARNING_RATE, 0.0)
-    practice, rng = Practice(model, _POOL_SIZE, _SURVIVAL, random.Random(0)), np.random.default_rng(0)
+    replay, rng = ReplayBuffer(model, _POOL_SIZE, _SURVIVAL, random.Random(0)), np.random.default_rng(0)
     detail_share = 0.7 if has_levels(problem, model) else 0.0
     began, volume, done = time.monotonic(), reconstruct(), 0
     # The half-adapted model gives better planes, if there is time to ask it.
@@ -117,7 +95,7 @@ def _train(model: CascadeModel, problem: Problem, reconstruct: Callable[[], Tens
         for group in optimiser.param_groups:
             group["lr"] = _LEARNING_RATE * group.get("rate", 1) * min(done / _WARM_UP_STEPS, 1, 1.5 * (1 - progress))
         with listening(None):
-            loss = practice.loss(partial(_lesson, rng, problem, volume, rng.random() < detail_share))
+            loss = replay.loss(partial(_batch, rng, problem, volume, rng.random() < detail_share))
         optimiser.zero_grad()
         loss.backward()
         if torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0).isfinite():
@@ -127,7 +105,7 @@ def _train(model: CascadeModel, problem: Problem, reconstruct: Callable[[], Tens
     return done
 
 
-def _lesson(rng: Generator, problem: Problem, volume: Tensor, is_detail: bool) -> Lesson:
+def _batch(rng: Generator, problem: Problem, volume: Tensor, is_detail: bool) -> TrainingBatch:
     """Neighbouring planes, cut to a disc, and seen over the scan's arc with the scan's noise in each pixel."""
     fine = interpolate(_planes(rng, volume)[None], scale_factor=OVERSAMPLING, mode="bicubic")[0]
     points = lattice((1, *fine.shape[-2:]), 1 / OVERSAMPLING)
@@ -140,8 +118,8 @@ def _lesson(rng: Generator, problem: Problem, volume: Tensor, is_detail: bool) -
     deviation = float(problem.noise.mean()) * (views / problem.ray_density) ** 0.5 * rng.uniform(0.7, 1.2)
     noisy = clean.sinogram + deviation * torch.from_numpy(rng.standard_normal(clean.sinogram.shape, np.float32))
     scan = Scan(noisy, geometry, constraints=Constraints(signed=not problem.nonnegative, linked=True))
-    lesson = Problem.of(scan.to(problem.data.device), grid)
-    return Lesson(truth.to(lesson.data) / lesson.attenuation, lesson, 2.0 if is_detail else 1.0)
+    batch = Problem.of(scan.to(problem.data.device), grid)
+    return TrainingBatch(truth.to(batch.data) / batch.attenuation, batch, 2.0 if is_detail else 1.0)
 
 
 def _planes(rng: Generator, volume: Tensor) -> Tensor:

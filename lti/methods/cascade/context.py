@@ -7,8 +7,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from lti.networks.cascade import brightness
-from lti.operators.radon.pixel_driven import smear
-from lti.problem.planes import volume_context
+from lti.operators.backprojection import coverage
 from lti.problem.problem import Problem
 
 _PEAK_WINDOW = 5
@@ -19,13 +18,8 @@ _LEAST_PEAK = 0.25
 
 def context_planes(problem: Problem) -> Tensor:
     """[slice or 1, 2, row, col]: 1 outside the support, and the share of the views that miss each pixel."""
-    geometry = problem.geometry
-    if geometry.ndim == 3:
-        return volume_context(problem)
-    seen = smear(problem.data.new_ones(1, *geometry.shape), geometry, problem.grid)
-    wide = geometry.replace(detector_count=2, detector_spacing=1e4 * problem.grid.extent, detector_offset=0.0)
-    unseen = 1 - seen / smear(problem.data.new_ones(1, *wide.shape), wide, problem.grid)
-    return torch.stack(torch.broadcast_tensors(1 - problem.inside_support(torch.ones_like(seen)), unseen), 1)
+    seen = coverage(problem.geometry, problem.radon.grid, problem.data)
+    return torch.stack(torch.broadcast_tensors(1 - problem.inside_support(torch.ones_like(seen)), 1 - seen), 1)
 
 
 def context_conditions(problem: Problem, peak: Tensor, is_detail: bool) -> Tensor:

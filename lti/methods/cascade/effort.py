@@ -25,43 +25,43 @@ class Effort(NamedTuple):
     data_steps: int | None = None
     refines: bool = True
     """Whether the refinement runs if the user gives no weight."""
+    refines_last: bool = False
+    """Whether it also ends the run, in full."""
 
     @classmethod
     def of(cls, model: CascadeModel, fast: bool, problem: Problem) -> "Effort":
-        return (_with_detail_network if model.config.detail_network else _with_one_network)(model, fast, problem)
+        is_costly = problem.geometry.couples_rows  # Its projections cost more than the network.
+        rule = _with_detail_network if model.config.detail_network else _with_one_network
+        return rule(model, fast, problem, is_costly)
 
 
 def has_levels(problem: Problem, model: CascadeModel) -> bool:
     return side_of(problem) / model.config.resolution > NATIVE_UP_TO
 
 
-def narrowness(problem: Problem, model: CascadeModel) -> float:
-    """Over 1 for slices with so narrow an arc that the network alone leaves a misfit above the noise."""
-    is_planar = problem.geometry.ndim == 2
-    return max(is_planar * model.config.narrow_arc_deg / max(problem.geometry.wedge.measured_deg, 1), 1)
-
-
-def _with_detail_network(model: CascadeModel, fast: bool, problem: Problem) -> Effort:
+def _with_detail_network(model: CascadeModel, fast: bool, problem: Problem, is_costly: bool) -> Effort:
     """Coarse levels blur an object that ends at a given support, and its edge takes more passes to restore."""
-    config, narrow = model.config, narrowness(problem, model)
+    config = model.config
     stages, last_stages = min(config.stages, _MOST_STAGES), config.detail_stages if problem.is_cut else 2
     passes = (min(stages, 4), 2, 1) if fast else (stages, 3, last_stages)
     effort = Effort(*passes, config.detail_data_steps or config.data_steps, False, len(ALL_MIRRORS))
-    if problem.geometry.ndim == 3:  # Projections cost more than the network there, and a refinement only adds error.
+    if is_costly:  # A refinement only adds error there.
         share = 0.5 if fast else 1.0
         return effort._replace(start_length=share, data_steps=math.ceil(share * config.data_steps), refines=False)
+    # Under a narrow arc the network alone leaves a misfit above the noise.
+    narrowness = max(config.narrow_arc_deg / max(problem.geometry.wedge.measured_deg, 1), 1)
     return effort._replace(
         averages_mirrors=config.averages_mirrors and not (fast or problem.linked),
-        start_length=min(narrow**2, _LONGEST_START),
-        refines=narrow > 1 or not has_levels(problem, model),  # The detail network leaves nothing to mend.
+        start_length=min(narrowness**2, _LONGEST_START),
+        refines=narrowness > 1 or not has_levels(problem, model),  # The detail network leaves nothing to correct.
+        refines_last=narrowness > 1,
     )
 
 
-def _with_one_network(model: CascadeModel, fast: bool, problem: Problem) -> Effort:
-    """Mirror images pay only where the coarsest level is also the last, and cost too much in 3D."""
+def _with_one_network(model: CascadeModel, fast: bool, problem: Problem, is_costly: bool) -> Effort:
+    """Mirror images pay only where the coarsest level is also the last."""
     config = model.config
     if fast:
         return Effort(min(config.stages, _MOST_STAGES), 2, 1, 6, False)
-    mirrors = problem.geometry.ndim == 2 and not has_levels(problem, model)
-    data_steps = config.detail_data_steps or config.data_steps
+    mirrors, data_steps = not (is_costly or has_levels(problem, model)), config.detail_data_steps or config.data_steps
     return Effort(config.stages, config.detail_stages, config.detail_stages, data_steps, mirrors)

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
+from lti.methods.cascade.outline import fit_circle
 from lti.networks.cascade import CascadeConfig, brightness
-from lti.preprocess.hardening import apply_cubic_hardening
-from lti.preprocess.outline import fit_circle
+from lti.problem.hardening import apply_cubic_hardening
 from lti.problem.problem import Problem
 from lti.solvers.base import inner, ratio
 
@@ -41,10 +41,6 @@ class AnyMaterial:
     def fit_cubic_hardening(self, problem: Problem, complete: Completion) -> float:
         """The beam hardening of this very scan, beyond the model's fixed curve."""
         return 0.0
-
-    def is_rigid(self, problem: Problem) -> bool:
-        """Whether the image is so constrained that it cannot absorb a real scan's scatter."""
-        return False
 
 
 class OneMaterial(AnyMaterial):
@@ -81,12 +77,9 @@ class OneMaterial(AnyMaterial):
         residuals = trials.weighted(paths * ratio(inner(paths, data), inner(paths, paths)) - data)
         return _parabolic_minimum(_CUBIC_TRIALS, residuals.var((-2, -1)).cpu().numpy()) + self.cubic_offset
 
-    def is_rigid(self, problem: Problem) -> bool:
-        return bool((self.outline(problem) == 0).any())
-
 
 def material_of(config: CascadeConfig) -> AnyMaterial:
-    return OneMaterial(config.extra_bend) if config.single_material else AnyMaterial()
+    return OneMaterial(config.cubic_hardening_offset) if config.single_material else AnyMaterial()
 
 
 def material_attenuation(images: Tensor) -> Tensor:

@@ -9,9 +9,9 @@ from lti.core.grid import Grid
 from lti.core.options import ModelOptions, option
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
-from lti.methods.cascade.effort import Effort, narrowness
+from lti.methods.cascade.effort import Effort
 from lti.methods.cascade.materials import material_of
-from lti.methods.cascade.pyramid import climb, levels_below
+from lti.methods.cascade.pyramid import climb
 from lti.methods.cascade.refine import refine, sharpen
 from lti.methods.cascade.setup import DEFAULT_MODEL, Setup, set_up
 from lti.methods.cascade.stages import complete, network_view
@@ -19,11 +19,10 @@ from lti.methods.cascade.uncertainty import stretched
 from lti.networks.cascade import CascadeModel
 from lti.networks.selection import model_for
 from lti.problem.coupling import Coupling
+from lti.problem.pedestal import with_full_faces, without_pedestal
 from lti.problem.problem import Problem
 from lti.problem.regularisation import automatic_weight
-from lti.problem.rehearsal import Rehearsal
-from lti.problem.result import finished, image_alone, is_image_alone
-from lti.problem.scales import rescaled, upright_turn
+from lti.problem.result import finished, is_image_alone
 
 _SMOOTHING_BEFORE_SHARPENING, _SMOOTHING_WITHOUT_TEXTURE = 2.0, 3.0
 """Factors on the automatic weight. Sharpening does best from a clean image, and one material has no texture to lose."""
@@ -59,7 +58,12 @@ def cascade(scan: Scan, grid: Grid, options: CascadeOptions) -> Reconstruction:
 
 
 def solve(problem: Problem, model: CascadeModel, options: CascadeOptions) -> Solution:
-    return (_by_pyramid if model.config.volumetric else _by_refinement)(problem, model, options)
+    driver, faint = _by_pyramid if model.config.volumetric else _by_refinement, without_pedestal(problem)
+    image, error, weight, history = driver(faint, model, options)
+    if faint is problem or faint.pedestal is None:
+        return Solution(image, error, weight, history)
+    image, unit = with_full_faces(faint, image), faint.attenuation / problem.attenuation
+    return Solution(problem.inside_support(image + faint.pedestal) * unit, error * unit, weight * unit, history)
 
 
 def _by_pyramid(problem: Problem, model: CascadeModel, options: CascadeOptions) -> Solution:
@@ -100,28 +104,6 @@ def settle(scan: Scan, grid: Grid, options: CascadeOptions) -> CascadeOptions:
 def coupling(options: CascadeOptions) -> Coupling:
     """Of settled options."""
     return Coupling(_SLICE_OVERLAP, options.linked) if options.model.model.network.config.volumetric else Coupling()
-
-
-def rehearse(scan: Scan, grid: Grid, options: CascadeOptions) -> Rehearsal:
-    """The same correction and the same ``solve`` as in a run, at the network's size or one level above it.
-
-    That level is needed: a poor model may do no harm on coarse pixels, and much on noisy fine ones.
-    """
-    setup = settle(scan, grid, options).model
-    model = _network(setup, scan)
-    problem = Problem.of(setup.corrected(scan), grid)
-    if model.config.volumetric:
-        upright = rescaled(problem, 1, upright_turn(problem))
-        problem = next((level.parent for level in levels_below(upright, model)), upright.problem)
-    else:
-        problem = network_view(problem, model).problem
-    plain = replace(options, weight=None, fast=options.fast or not model.config.detail_network)
-
-    def image(part: Problem) -> Tensor:
-        with image_alone(True):
-            return solve(part, model, plain).image
-
-    return Rehearsal(problem, image, material_of(model.config).is_rigid(problem), narrowness(problem, model))
 
 
 def _network(setup: Setup, scan: Scan) -> CascadeModel:

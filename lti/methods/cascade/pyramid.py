@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lti.core.progress import listening, steps
 from lti.methods.cascade.context import side_of
-from lti.methods.cascade.effort import Effort, has_levels, narrowness
+from lti.methods.cascade.effort import Effort, has_levels
 from lti.methods.cascade.refine import refine
 from lti.methods.cascade.stages import complete, first_detail_stage, in_turn, next_stage
 from lti.networks.cascade import CascadeModel
@@ -57,7 +57,7 @@ def climb(
                 stage = next_stage(level.parent, model, stage, in_turn(stage), effort.detail_data_steps)
         image, log_error = level.parent.feasible(stage.image), stage.log_error
     image = problem.feasible(upright.to_parent(image))
-    if narrowness(problem, model) > 1:
+    if effort.refines_last:
         image = _refined(problem, image, smoothing, 1)
     elif not levels:
         image = _refined(problem, image, smoothing, share)

@@ -11,8 +11,8 @@ from lti.methods.cascade.materials import material_of
 from lti.methods.cascade.stages import complete, network_view
 from lti.networks.mirrors import NO_MIRROR
 from lti.networks.selection import NamedModel, model_for
-from lti.preprocess.hardening import apply_cubic_hardening, correct_hardening
-from lti.preprocess.levels import estimate_levels, weighted_rays
+from lti.problem.hardening import apply_cubic_hardening, correct_hardening
+from lti.problem.levels import estimate_levels, weighted_rays
 from lti.problem.problem import Problem
 
 DEFAULT_MODEL = "general"
@@ -61,7 +61,7 @@ def set_up(scan: Scan, grid: Grid, given_model: Any, wants_hardening: bool) -> S
     values = weighted_rays(scan, estimate_levels(scan).ray_weight)[0].detach()
     low, high = config.hardening_peaks or (-math.inf, math.inf)
     if not low <= float(values.max()) <= high:
-        return Setup(model, None, ("beam hardening was not corrected: the values lie outside the model's curve",))
+        return Setup(model, None, ("beam hardening was not corrected, as the values lie outside the model's curve.",))
 
     scan = correct_hardening(replace(scan, sinogram=values), config.hardening)
     with listening(None):
@@ -70,5 +70,5 @@ def set_up(scan: Scan, grid: Grid, given_model: Any, wants_hardening: bool) -> S
             lambda trials: complete(trials, network, _HARDENING_TRIAL_STAGES, NO_MIRROR)[0].image,
         )
     hardening = Hardening(config.hardening, cubic, float(scan.sinogram.max()), estimate_levels(scan))
-    note = "corrected beam hardening with the model's curve: --set hardening=false keeps the data"
+    note = "beam hardening was corrected with the model's curve. Use --set hardening=false to keep the data."
     return Setup(model, hardening, (note,))

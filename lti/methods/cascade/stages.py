@@ -105,29 +105,20 @@ def predict(
     problem: Problem, model: CascadeModel, stage: Stage, previous: Tensor, change: Tensor, mirrors: Mirrors
 ) -> Stage:
     """One pass through the network. ``change`` is what data steps added to ``previous``."""
-    if problem.geometry.ndim == 3:
-        return _predict_volume(problem, model, stage, previous, change, mirrors)
-    sizes = stage.start if problem.nonnegative else stage.start.abs()
-    peak = brightness(sizes) if stage.planes is None else volume_peak(problem, sizes)
-    conditions = scan_conditions(problem, peak)
 
-    def network(previous: Tensor, change: Tensor, start: Tensor, planes: Tensor | None = None) -> Prediction:
-        if planes is None:
-            return model(previous, change, start, conditions, stage.done)
-        context = Context(planes, context_conditions(problem, peak, stage.is_detail), problem.linked, stage.is_detail)
-        return model(previous, change, start, conditions, stage.done, context)
-
-    images = [previous / peak, change / peak, stage.start / peak] + ([] if stage.planes is None else [stage.planes])
-    image, log_error = mirrored(network, images, mirrors)
-    return stage._replace(image=image * peak, log_error=log_error + peak.log(), done=stage.done + 1)
-
-
-def _predict_volume(
-    problem: Problem, model: CascadeModel, stage: Stage, previous: Tensor, change: Tensor, mirrors: Mirrors
-) -> Stage:
     def on_slices(stack: Problem, previous: Tensor, change: Tensor, start: Tensor, *planes: Tensor) -> Prediction:
-        part = stage._replace(start=start, planes=next(iter(planes), None))
-        return Prediction(*predict(stack, model, part, previous, change, mirrors)[:2])
+        sizes = start if stack.nonnegative else start.abs()
+        peak = volume_peak(stack, sizes) if planes else brightness(sizes)
+        conditions = scan_conditions(stack, peak)
+
+        def network(previous: Tensor, change: Tensor, start: Tensor, planes: Tensor | None = None) -> Prediction:
+            if planes is None:
+                return model(previous, change, start, conditions, stage.done)
+            context = Context(planes, context_conditions(stack, peak, stage.is_detail), stack.linked, stage.is_detail)
+            return model(previous, change, start, conditions, stage.done, context)
+
+        image, log_error = mirrored(network, [previous / peak, change / peak, start / peak, *planes], mirrors)
+        return Prediction(image * peak, log_error + peak.log())
 
     volumes = [previous, change, stage.start] + ([] if stage.planes is None else [stage.planes])
     image, log_error = on_planes(problem, volumes, stage.done, on_slices, model.config.volumetric)

@@ -1,0 +1,223 @@
+"""What the data show of a scan's faults: its bad rays, its air level, its angles, its alignment and its axis.
+
+Each is decided once, from the whole file and all its views, and then holds for any of its rows.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from lti.calibration import counts
+from lti.calibration.air import find_air
+from lti.calibration.align import Alignment, found_alignment, given_alignment
+from lti.calibration.angles import in_radians, turns_the_other_way
+from lti.calibration.axis import missing_offset, shifted, with_found_roll
+from lti.calibration.bad_rays import BadRays
+from lti.calibration.collimator import inside_the_beam
+from lti.calibration.conversion import Conversion
+from lti.calibration.findings import STARVED_SHARE, Findings
+from lti.calibration.photons import is_short_of_photons, photon_weights
+from lti.calibration.rays import Rays
+from lti.calibration.resampling import Resampler
+from lti.calibration.sheet_values import rough_part
+from lti.calibration.stripes import remove_stripes
+from lti.core.geometry import Geometry
+from lti.core.scan import Scan
+from lti.core.transforms import Transforms
+from lti.io.alignment_files import AlignmentFile
+from lti.io.load_options import LoadOptions
+from lti.io.recording import Recording
+from lti.problem.levels import as_slice
+from lti.problem.noise import noise_level, thinned
+from lti.problem.source import Source, sampled_rows
+from lti.region.growth import path_growth
+
+_RAISED_AIR, _FAINTLY_RAISED_AIR = 0.01, 0.002
+"""Of the object's contrast. Air between the two is corrected only if it lies far outside the noise."""
+
+
+class _Corrected(Source):
+    """The rays as a calibration corrects them so far."""
+
+    def __init__(self, read: Callable[[slice], Rays], geometry: Geometry, row_count: int) -> None:
+        self._read, self.geometry, self.row_count = read, geometry, row_count
+
+    def read(self, rows: range) -> Scan:
+        rays = self._read(as_slice(rows))
+        return Scan(rays.values, self.geometry.rows(as_slice(rows)), weights=rays.weights)
+
+
+class Calibration:
+    """``views`` are those that are not blank, in the order of their path."""
+
+    def __init__(
+        self,
+        conversion: Conversion,
+        views: np.ndarray,
+        geometry: Geometry,
+        recording: Recording,
+        options: LoadOptions,
+        findings: Findings,
+    ) -> None:
+        self.conversion, self.views, self.geometry = conversion, views, geometry
+        self._recording, self._options, self._findings = recording, options, findings
+        self._row_count, _, bins = conversion.frames.shape
+        self._background: np.ndarray | float = 0.0
+        self._gains: np.ndarray | float = 1.0
+        self._aligner: Resampler | None = None
+        self._unshifter: Resampler | None = None
+        self._held: tuple[range, Rays] | None = None
+
+        rows = as_slice(sampled_rows(self._row_count, geometry))
+        self._bad_rays = BadRays(conversion, conversion.integrals(rows).values[:, views])
+        rays = self._without_bad_rays(rows)
+        self._report_blank_views()
+        self._weighs_photons = options.mend and self._needs_photon_weights(rays)
+        self._find_background(rays, recording.is_tilt_series)
+        if recording.shifts is not None and recording.shifts.any():
+            shifts = recording.shifts[:, ::-1] * (1, self._row_count > 1)
+            self._unshifter = Resampler(Transforms.undoing(shifts), (self._row_count, bins))
+            findings.note(f"the object's recorded movements, of up to {np.abs(shifts).max():.3g} pixels, were undone.")
+        else:
+            self._held = range(self._row_count)[rows], self._levelled(rays)
+
+    def find_pose(self, unknown_unit: np.ndarray | None, given: AlignmentFile | None) -> None:
+        """``unknown_unit`` holds the file's angles, if nothing says whether they are degrees."""
+        options, recording, findings = self._options, self._recording, self._findings
+        is_free = options.mend and options.vectors is None
+        if is_free and unknown_unit is not None:
+            radians = self._source(self.geometry.at_angles(np.rad2deg(unknown_unit)))
+            if in_radians(self._source(), radians, float(np.ptp(unknown_unit)), findings):
+                self._turn_to(radians.geometry)
+                findings.note("the angles were read as radians, which fit the data better. Use --angle-unit to set it.")
+        source, is_flat_detector = self._source(), self.geometry.couples_rows
+        # A fan's angles are the user's word, unless a scanner's file gave them without their sense.
+        may_turn = is_flat_detector or (recording.is_cone and options.angles is None)
+        if is_free and may_turn and turns_the_other_way(source.overview):
+            self._turn_to(self.geometry.at_angles(-self.geometry.angles_deg))
+            findings.note("the opposite sense of rotation fits, so the angles were negated. --no-mend keeps them.")
+            source = self._source()
+        self._align(given)
+        source = source if self._aligner is None and self._held else self._source()
+        is_asked, offset = "auto" in (options.detector_offset, options.center), 0.0
+        is_open = is_free and not self.alignment.is_centred and not (self.conversion.sheet and recording.is_tilt_series)
+        if is_asked or (is_open and not options.given("detector_offset", "center")):
+            offset = missing_offset(source, is_asked, findings)
+            self.geometry = self.geometry.shifted(offset) if offset else self.geometry
+        if is_open and is_flat_detector and options.detector_roll is None:
+            self.geometry = with_found_roll(shifted(source.overview, offset), self.geometry, findings)
+
+    def read(self, rows: slice) -> Rays:
+        return self._recorded(rows) if self._aligner is None else self._aligner.read(self._recorded, rows)
+
+    def _source(self, geometry: Geometry | None = None) -> Source:
+        return _Corrected(self.read, geometry or self.geometry, self._row_count)
+
+    def _turn_to(self, geometry: Geometry) -> None:
+        self.geometry, self.views = geometry, self.views[geometry.views(self.views).path[0]]
+
+    def _recorded(self, rows: slice) -> Rays:
+        """Line integrals before any alignment. The sample is kept, as many estimates read it."""
+        if self._held is not None and self._held[0] == range(self._row_count)[rows]:
+            return self._held[1]
+
+        def seen(rows: slice) -> Rays:
+            return self._levelled(self._without_bad_rays(rows))
+
+        return seen(rows) if self._unshifter is None else self._unshifter.read(seen, rows)
+
+    def _without_bad_rays(self, rows: slice) -> Rays:
+        rays = self.conversion.integrals(rows)
+        if self._options.mend:
+            self._bad_rays.leave_out(rays, range(self._row_count)[rows], self.views, self.geometry)
+        return rays
+
+    def _levelled(self, rays: Rays) -> Rays:
+        values = ((rays.values - self._background) / self._gains).astype(rays.values.dtype, copy=False)
+        if self._options.remove_stripes:
+            views = np.sort(self.views)
+            values[:, views] = remove_stripes(values[:, views])
+        if not self._weighs_photons:
+            return replace(rays, values=values)
+        weights = np.ones(values.shape, np.float32) if rays.weights is None else rays.weights.copy()
+        weights[:, self.views] *= photon_weights(rays.values[:, self.views])
+        return replace(rays, values=values, weights=weights)
+
+    def _report_blank_views(self) -> None:
+        angles = self.geometry.angles_deg
+        blank = np.setdiff1d(np.arange(len(angles)), self.views)
+        if not len(blank):
+            return
+        runs = np.split(blank, np.flatnonzero(np.diff(blank) > 1) + 1)
+        named = ", ".join(f"{angles[r[0]]:g}°" + f" to {angles[r[-1]]:g}°" * (len(r) > 1) for r in runs[:6])
+        self._findings.note(
+            f"{len(blank)} views are blocked or blank ({named}{', …' * (len(runs) > 6)}), and were left out. "
+            "Use --no-mend to keep them."
+        )
+        lost = self.geometry.wedge.measured_deg - self.geometry.views(self.views).wedge.measured_deg
+        if lost > 5:
+            self._findings.warn(
+                f"{len(blank)} blocked or blank views leave {lost:.0f}° more of the directions missing."
+            )
+
+    def _needs_photon_weights(self, rays: Rays) -> bool:
+        is_starved = rays.faults["starved"] > STARVED_SHARE * rays.values.size
+        is_logarithm = self.conversion.is_raw or (is_starved and rays.values.max() < 20)
+        if not is_logarithm or not (is_starved or is_short_of_photons(rays.values[:, self.views])):
+            return False
+        self._findings.note(
+            "the densest rays have few photons, and were weighted down. Use --no-mend to weigh all alike."
+        )
+        return True
+
+    def _find_background(self, rays: Rays, is_tilt_series: bool) -> None:
+        wish, order = self._options.background, self.views
+        if isinstance(wish, float):
+            self._background = wish
+            return
+        if wish is None and (not self._options.mend or self.conversion.sheet):
+            return
+        integrals = rays.values if rays.weights is None else inside_the_beam(rays.values, rays.weights == 0)
+        air = find_air(integrals[:, order], self.geometry.sweep_deg[order])
+        has_pedestal = (
+            is_tilt_series and abs(np.quantile(thinned(integrals[:, order]), 0.01)) > 0.05 * self._bad_rays.span
+        )
+        if air is None and (wish or has_pedestal):
+            self._background = counts.background_levels(integrals)
+            level = np.median(self._background)
+            self._findings.note(
+                f"the level at the detector's ends, about {level:.5g}, was subtracted. Use --background 0 to keep it."
+            )
+        if air is None:
+            return
+        least = np.clip(4 * noise_level(integrals), _FAINTLY_RAISED_AIR * air.contrast, _RAISED_AIR * air.contrast)
+        if wish or air.drifts or abs(air.levels[0]) > max(least, 5 * air.uncertainty):
+            self._background = np.zeros((integrals.shape[1], 1))
+            self._background[order, 0] = air.levels
+            low, high = air.levels.min(), air.levels.max()
+            reads = f"drifts between {low:.4g} and {high:.4g}" if air.drifts else f"reads {low:.4g}"
+            self._findings.note(f"the air {reads}, which was subtracted. Use --background 0 to keep it.")
+
+    def _align(self, given: AlignmentFile | None) -> None:
+        frames, sheet, views = self.conversion.frames, self.conversion.sheet, self.views
+        angles, recorded = self.geometry.sweep_deg, _Corrected(self._recorded, self.geometry, self._row_count)
+        still = Alignment(frames, views, self.geometry.angles_deg, recorded)
+        if given is not None:
+            self.alignment = given_alignment(still, given, self._findings)
+        else:
+            flat = sheet or path_growth(recorded.sample.sinogram.numpy()[:, views], angles[views])
+            tilt = None if flat is None else flat.tilt_deg
+            self.alignment = found_alignment(still, self.geometry, self._recording, self._options, tilt, self._findings)
+        if sheet and sheet.note and (errors := self.alignment.level_errors) is not None:
+            # The levels came from a few rows of views that jump. All the aligned rows give better ones.
+            sheet.offsets[views] += rough_part(errors, angles[views], sheet.tilt_deg)
+            self._held = None
+        if (gains := self.alignment.gains) is not None:
+            self._gains, self._held = np.ones((frames.shape[1], 1), np.float32), None
+            self._gains[views, 0] = gains
+            self._findings.note(
+                f"the views' masses differ by {gains.std():.1%}, and were evened out. Use --no-align to keep them."
+            )
+        if self.alignment.transforms is not None:
+            self._aligner = Resampler(self.alignment.transforms, (frames.shape[0], frames.shape[2]))

@@ -1,0 +1,71 @@
+"""Overlapping blocks of slices. Each reads the detector rows that cross it, and solves all that their rays reach."""
+
+import math
+from itertools import pairwise
+
+from lti.core.geometry import Geometry
+from lti.core.memory import machine_memory, require_memory
+from lti.pipeline.plan import Block
+from lti.region.region import Region
+
+_LANES, _LINKED_SLICES = 8, 32
+"""The least in a block. The projector takes the first many at the price of about two."""
+_BLOCK_BYTES = 3e9
+"""Blocks are made to fit this, and not the machine, so that no result depends on where it is computed."""
+_MOST_WORK = 1.4
+"""Slices solved in all blocks over those of one whole block. A steeper cone gets fewer, taller blocks."""
+_DATA_HELD, _TABLE_BYTES = 16, 200
+"""Arrays of the data's size; and bytes of the projector's tables for each ray of a row."""
+
+
+def divide(
+    wanted: range, region: Region, geometry: Geometry, images_held: int, overlap: int | None
+) -> tuple[Block, ...]:
+    """``overlap`` slices on each side get all their rays, though they are not kept. None asks for a single block.
+
+    Refuses a scan whose largest block does not fit the memory.
+    """
+    area, rays, spare = len(region.box[1]) * len(region.box[2]), math.prod(geometry.shape[-2:]), overlap or 0
+
+    def laid_out(size: int) -> tuple[list[range], list[range], int, float]:
+        """The blocks' slices and rows, how many slices they solve, and the bytes of the largest."""
+        parts, rows = _parts(wanted, size, spare, region, geometry)
+        solved = [len(region.reached(geometry, each).box[0]) for each in rows]
+        values = images_held * area * max(solved) + _DATA_HELD * rays * max(map(len, rows))
+        return parts, rows, sum(solved), 4 * values + _TABLE_BYTES * rays + 100 * area
+
+    can_split, work = overlap is not None and region.axes[0] == 0, _MOST_WORK * laid_out(len(wanted))[2]
+    size = (_LINKED_SLICES if overlap else _LANES) if can_split else len(wanted)
+    while size < len(wanted) and laid_out(size)[2] > work:
+        size = math.ceil(1.5 * size)
+    parts, rows, _, needed = laid_out(size := min(size, len(wanted)))
+    while can_split and needed > _BLOCK_BYTES and (size := size * 2 // 3) >= max(spare, 1):
+        if (smaller := laid_out(size))[3] > 0.93 * needed:
+            break
+        parts, rows, _, needed = smaller
+    shape, binning = "x".join(map(str, region.grid.shape)), math.ceil((1.2 * needed / machine_memory()) ** (1 / 3))
+    what = f"an image of {shape} pixels, " + ("even in blocks," if len(parts) > 1 else "which cannot be split,")
+    require_memory(needed, what, f"--bin {binning} would fit (times any --bin given, and with the default --size)")
+    return tuple(map(Block, rows, parts, _residual_rows(parts, region, geometry)))
+
+
+def _parts(
+    wanted: range, size: int, overlap: int, region: Region, geometry: Geometry
+) -> tuple[list[range], list[range]]:
+    """Slices above and below all rays join the nearest block that has some, and so does a thin last block."""
+    firsts = wanted[: max(1, len(wanted) - min(2 * overlap, size // 2)) : size]
+    around = (range(first - overlap, stop + overlap) for first, stop in pairwise([*firsts, wanted.stop]))
+    crossed = {part.start + overlap: rows for part in around if (rows := region.rows_crossing(geometry, part))}
+    edges = [wanted.start, *list(crossed)[1:], wanted.stop]
+    return [range(*pair) for pair in pairwise(edges)], list(crossed.values()) or [range(geometry.shape[0])]
+
+
+def _residual_rows(parts: list[range], region: Region, geometry: Geometry) -> list[range]:
+    """Blocks share the detector half way through the rows that both cross. If rows run against slices, none has any."""
+    rows = [region.rows_crossing(geometry, part) for part in parts]
+    if any(after.start < before.start or after.stop < before.stop for before, after in pairwise(rows)):
+        return [range(0)] * len(parts)
+    is_whole = parts[-1].stop - parts[0].start == region.shape[0]
+    outer = range((region.shape[0], *geometry.shape)[-3]) if is_whole else None
+    cuts = [(before.stop + after.start) // 2 for before, after in pairwise(rows)]
+    return [range(*pair) for pair in pairwise([(outer or rows[0]).start, *cuts, (outer or rows[-1]).stop])]

@@ -1,1 +1,0 @@
-"""The plan of a scan whose geometry is 3D: where the volume is solved, and in which blocks."""
