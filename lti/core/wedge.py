@@ -82,6 +82,15 @@ class Wedge:
         return np.any(inside, axis=0)
 
 
+def path_taper(path_deg: np.ndarray, angles_deg: np.ndarray, width_deg: float = 20.0) -> np.ndarray:
+    """At ``angles_deg``: 1 well inside the source's path, falling smoothly to 0 at its ends."""
+    depth = np.zeros_like(angles_deg)
+    for first, last in covered_arcs(path_deg, 360):
+        along = (angles_deg - first) % 360
+        depth = np.maximum(depth, width_deg if last - first == 360 else np.minimum(along, last - first - along))
+    return np.sin(np.pi / 2 * np.minimum(depth / width_deg, 1)) ** 2
+
+
 def covered_arcs(angles_deg: ArrayLike, period_deg: float) -> tuple[Arc, ...]:
     """Join views into arcs, on a circle of ``period_deg``."""
     directions, _, _, is_gap = _steps(angles_deg, period_deg)

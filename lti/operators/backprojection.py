@@ -11,12 +11,11 @@ from torch.nn.functional import interpolate
 from lti.core.geometry import FanBeam, Geometry
 from lti.core.geometry3d import Geometry3D
 from lti.core.grid import Grid
-from lti.core.wedge import covered_arcs, view_widths
+from lti.core.wedge import path_taper, view_widths
 from lti.operators.radon.pixel_driven import smear
 from lti.operators.radon3d.fdk import fdk
 from lti.operators.ramp import filter_rows, ramp_response
 
-_TAPER_DEG = 20.0
 _LEAST_DISPLACEMENT = 0.05
 """Of half the detector's width."""
 _COVERAGE_POINTS, _COVERAGE_VIEWS = 40, 24
@@ -63,10 +62,10 @@ def ray_weights(geometry: Geometry, measured: Geometry | None = None) -> np.ndar
     own, opposite = _on_the_detector(geometry.bin_positions, measured or geometry)
     fan = geometry.fan_angles if isinstance(geometry, FanBeam) else np.zeros(1)
     angles = geometry.angles_deg[:, None]
-    is_opposed = _coverage(geometry, angles + 180 - 2 * np.rad2deg(fan))
+    is_opposed = path_taper(geometry.angles_deg, angles + 180 - 2 * np.rad2deg(fan))
     if not isinstance(geometry, FanBeam) and (np.array_equal(own, opposite) or not is_opposed.any()):
         return view_widths(geometry.angles_deg)[:, None]
-    own, opposite = (_coverage(geometry, angles) + 1e-9) * (own + 1e-6), is_opposed * (opposite + 1e-6)
+    own, opposite = (path_taper(geometry.angles_deg, angles) + 1e-9) * (own + 1e-6), is_opposed * (opposite + 1e-6)
     return view_widths(geometry.angles_deg, 360)[:, None] * own / (own + opposite) * np.cos(fan)
 
 
@@ -80,15 +79,6 @@ def _on_the_detector(positions: np.ndarray, detector: Geometry) -> tuple[np.ndar
     depth = (np.sign(offset) * np.stack([positions, -positions]) + overlap) / min(2 * overlap, 2 * abs(offset))
     own, opposite = np.sin(np.pi / 2 * depth.clip(0, 1)) ** 2
     return own, opposite
-
-
-def _coverage(geometry: Geometry, angles_deg: np.ndarray) -> np.ndarray:
-    """1 well inside the source's path, falling smoothly to 0 at its ends."""
-    depth = np.zeros_like(angles_deg)
-    for first, last in covered_arcs(geometry.angles_deg, 360):
-        along = (angles_deg - first) % 360
-        depth = np.maximum(depth, _TAPER_DEG if last - first == 360 else np.minimum(along, last - first - along))
-    return np.sin(np.pi / 2 * np.minimum(depth / _TAPER_DEG, 1)) ** 2
 
 
 def _extended(data: Tensor, geometry: Geometry, grid: Grid) -> tuple[Tensor, Geometry]:

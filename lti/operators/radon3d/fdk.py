@@ -17,13 +17,12 @@ from torch import Tensor
 from lti.core.geometry3d import Geometry3D, corners
 from lti.core.grid import Grid
 from lti.core.orbits import Orbit, image_velocities, orbits_of
-from lti.core.wedge import covered_arcs, view_widths
+from lti.core.wedge import path_taper, view_widths
 from lti.operators.base import is_traced
 from lti.operators.radon3d import bundles, numba_backend, torch_backend
 from lti.operators.radon3d.filters import central_motions, directed_response, filter_views, runs_along_rows
 from lti.operators.ramp import ramp_response
 
-_TAPER_DEG = 20.0
 _DISPLACED = 0.05
 """A detector counts as displaced when the axis falls this share of its width from the centre."""
 _CHUNK_PIXELS, _BATCH_PIXELS = 2e5, 3e7
@@ -90,7 +89,7 @@ def _shares(geometry: Geometry3D, orbit: Orbit, motions: np.ndarray) -> np.ndarr
         sines, cosines = ((rays * v[:, None]).sum(-1) for v in (np.cross(orbit.axis, inwards), inwards))
         fan_deg = np.rad2deg(np.arctan2(sines, cosines))
     angles = orbit.angles_deg[:, None]
-    own, opposite = _coverage(orbit, angles), _coverage(orbit, angles + 180 + 2 * fan_deg)
+    own, opposite = path_taper(orbit.angles_deg, angles), path_taper(orbit.angles_deg, angles + 180 + 2 * fan_deg)
     axis_places = geometry.locate([[0, 0, 0]])[:, orbit.views, 0]
     shifts, pivot = (axis_places[along] - middle[along]) / count, axis_places[along][:, None]
     if runs_along_rows(motions[:, :: 1 if along else -1]) and _DISPLACED < abs(np.median(shifts)) < 0.5:
@@ -99,15 +98,6 @@ def _shares(geometry: Geometry3D, orbit: Orbit, motions: np.ndarray) -> np.ndarr
         own, opposite = own * (1 + np.sin(np.pi / 2 * inward)), opposite * (1 - np.sin(np.pi / 2 * inward))
     shares = view_widths(orbit.angles_deg, 360)[:, None] * (own + 1e-9) / (own + opposite + 1e-9)
     return shares[None] if along else shares.T[..., None]
-
-
-def _coverage(orbit: Orbit, angles_deg: np.ndarray) -> np.ndarray:
-    """1 well inside the source's path, falling smoothly to 0 at its ends."""
-    depth = np.zeros_like(angles_deg)
-    for first, last in covered_arcs(orbit.angles_deg, 360):
-        along = (angles_deg - first) % 360
-        depth = np.maximum(depth, _TAPER_DEG if last - first == 360 else np.minimum(along, last - first - along))
-    return np.sin(np.pi / 2 * np.minimum(depth / _TAPER_DEG, 1)) ** 2
 
 
 def _margins(geometry: Geometry3D, grid: Grid, along_rows: bool) -> tuple[int, int]:
