@@ -44,7 +44,6 @@ MOVED: dict[str, tuple[str, ...]] = {
 }
 RENAMED = {
     "Lesson": "TrainingBatch",
-    "Motion": "Pose",
     "Practice": "ReplayBuffer",
     "bin_pixels": "bin_detector",
     "detector_noise": "noise_level",

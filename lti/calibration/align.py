@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from lti.calibration.alignment.search import LEAST_BINS, LEAST_VIEWS, find_pose
+from lti.calibration.alignment.search import LEAST_BINS, LEAST_VIEWS, find_motion
 from lti.calibration.findings import Findings
-from lti.calibration.views import Pose
+from lti.calibration.views import Motion
 from lti.core.errors import InputError
 from lti.core.geometry import Geometry
 from lti.core.scan import Scan
@@ -152,28 +152,28 @@ def found_alignment(
             raise InputError(f"--align needs {LEAST_VIEWS} views and {LEAST_BINS} bins")
         return still
 
-    found = find_pose(still.coarse(), still.binning, guess, sheet_tilt_deg, bool(options.align))
-    pose = Pose(np.zeros((count, 2)), found.pose.lean_deg)
-    if found.pose.shifts.any():  # The binned views lack the last pixels, and so turn about another centre.
+    found = find_motion(still.coarse(), still.binning, guess, sheet_tilt_deg, bool(options.align))
+    motion = Motion(np.zeros((count, 2)), found.motion.lean_deg)
+    if found.motion.shifts.any():  # The binned views lack the last pixels, and so turn about another centre.
         centre = -np.array([bins % still.binning, rows % min(still.binning, rows)]) / 2
-        pose.shifts[views] = found.pose.shifts * still.binning + rotation(-pose.lean_deg) @ centre - centre
+        motion.shifts[views] = found.motion.shifts * still.binning + rotation(-motion.lean_deg) @ centre - centre
     is_free = recording.is_tilt_series and options.mend and options.background is None
     still = replace(still, level_errors=found.levels, gains=found.gains if is_free else None)
-    if pose.lean_deg % 180 == 0 and not pose.shifts.any():
+    if motion.lean_deg % 180 == 0 and not motion.shifts.any():
         findings.notes += ["the views are steady, so --align moved none."] * bool(options.align)
         return still
-    transforms = Transforms.undoing(*pose)
+    transforms = Transforms.undoing(*motion)
     transforms = transforms.mirrored() if is_mirrored else transforms
     alignment = replace(still, transforms=transforms, is_centred=True)
     angle = alignment.in_file.lean_deg
-    if abs(pose.lean_deg % 180 - 90) < 45 and options.axes is None and recording.axes is None:
+    if abs(motion.lean_deg % 180 - 90) < 45 and options.axes is None and recording.axes is None:
         raise AxisLiesAcross((angle + 135) % 180 - 135)
 
-    jumps = np.sqrt(np.mean(pose.shifts[views] ** 2, 0))
+    jumps = np.sqrt(np.mean(motion.shifts[views] ** 2, 0))
     moves = f"the views jump by {jumps[0]:.1f} pixels across the axis and {jumps[1]:.1f} along it"
     lean = (angle + 45) % 90 - 45
     leans = f"the axis leans by {lean:z.1f}° from the {'rows' if abs(angle % 180 - 90) < 45 else 'columns'}"
-    faults = [moves] * bool(jumps.any()) + [leans] * bool(pose.lean_deg % 180)
+    faults = [moves] * bool(jumps.any()) + [leans] * bool(motion.lean_deg % 180)
     findings.note(f"{', and '.join(faults)}, so each view was moved once. Use --no-align to keep them.")
     return alignment
 

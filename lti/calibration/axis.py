@@ -1,6 +1,5 @@
-"""Where the rotation axis falls on the detector: quick estimates on level rows, and the fit of a coarse volume."""
+"""Where the rotation axis falls on the detector: quick estimates on level rows, and the surest of all."""
 
-import math
 from dataclasses import replace
 
 from lti.calibration.findings import Findings
@@ -9,36 +8,38 @@ from lti.calibration.offset import Offset, offset_from_moments
 from lti.calibration.opposite import offset_from_opposite_rays
 from lti.core.equivalence import level_rows
 from lti.core.errors import InputError
-from lti.core.geometry import Geometry
 from lti.core.scan import Scan
-from lti.problem.levels import spread_over, typical_weight, weighted_rays
+from lti.problem.levels import as_slice, spread_over, typical_weight, weighted_rays
 from lti.problem.source import Source, views_in_use
 
-OTHER_SENSE = "the opposite sense of rotation fits better. Negate the angles, with --angles."
 _HARMLESS_SHARE, _HARMLESS_BINS = 0.0005, (0.12, 0.25)
 """A smaller error of the centre is left alone: this share of the detector, within these limits."""
 _SURE_BINS, _SURE_SHARE = 1.0, 0.005
 """A centre is sure within a bin, or within this share of a wide detector."""
-_VAGUE_SHARE = 0.04
-"""Of the detector. A vaguer estimate is never applied unasked."""
+_ROUGH_SHARE, _VAGUE_SHARE = 0.015, 0.04
+"""Of the detector. A rougher estimate gets a warning, and a vaguer one is never applied unasked."""
 _PROOF, _PROOF_IF_UNSURE = 1.5, 2.5
 """Times the uncertainty. On short arcs of real scans, the centres of mass erred by up to 2.5 times theirs."""
 _GOOD_ENOUGH_BINS = 0.05
-_COARSE_FIT = "the fit of a coarse volume"
+_SHARPNESS = "the sharpness of a coarse image"
 _LEVELS = (28, 56, 112)
-"""Bins of each coarse copy. Finer ones run only if the axis is off."""
+"""Bins of each coarse copy."""
 
 
-def missing_offset(source: Source, is_asked: bool, findings: Findings) -> float:
-    """What the data show the detector offset to lack, or 0. ``is_asked`` makes it an error not to know."""
+def missing_offset(source: Source, fitted: Offset, is_asked: bool, findings: Findings, is_alone: bool) -> Offset:
+    """What the detector offset lacks, by the surest estimate. Its value is None unless it is to be applied.
+
+    ``fitted`` is that of the scanner's fit, and is 0 if that did not accept it. ``is_asked`` makes it an error not to
+    know, and ``is_alone`` says that other faults would mislead the other estimates.
+    """
     geometry, stated, count = source.geometry, source.geometry.detector_offset, source.geometry.detector_count
-    change, why, uncertainty = estimate_offset(source)
+    change, why, uncertainty = found = fitted if is_alone else estimate_offset(source, fitted)
     is_sure, within = uncertainty <= max(_SURE_BINS, _SURE_SHARE * count), f"only to ±{uncertainty:.1f} bins"
     shift = 0.0 if change is None else abs(change) / geometry.detector_spacing
     harmless = min(max(_HARMLESS_SHARE * count, _HARMLESS_BINS[0]), _HARMLESS_BINS[1])
-    proof = _PROOF if is_sure and why != _COARSE_FIT else _PROOF_IF_UNSURE
-    # A coarse fit has a bias of its own, and someone has already measured an offset that is not zero.
-    is_significant = shift > max(harmless, uncertainty * proof * (2 if stated and why == _COARSE_FIT else 1))
+    proof = _PROOF if found is fitted or (is_sure and why != _SHARPNESS) else _PROOF_IF_UNSURE
+    # Sharpness has a bias of its own, and someone has already measured an offset that is not zero.
+    is_significant = shift > max(harmless, uncertainty * proof * (2 if stated and why == _SHARPNESS else 1))
     if is_significant and uncertainty > _VAGUE_SHARE * count and not is_asked:
         findings.warn(f"the axis seems to be off centre, but these views fix it {within}. Give --center.")
     elif change is not None and (is_significant or (is_asked and is_sure)):
@@ -47,49 +48,29 @@ def missing_offset(source: Source, is_asked: bool, findings: Findings) -> float:
             f"the axis was found at bin {centre:.2f} (±{uncertainty:.2f}, from {why}), which is a detector offset of "
             f"{stated + change:.4g}. Use --center or --detector-offset to set it."
         )
-        if is_significant and _other_sense_needs_no_offset(source):
-            findings.warn(f"either the axis is off centre, or {OTHER_SENSE}")
-        elif not is_sure:
+        if uncertainty > max(_SURE_BINS, _ROUGH_SHARE * count):
             findings.warn(f"the axis is off centre, and its place is known {within}. Give --center.")
-        return change
+        return found
     elif not is_sure:
         unknown = (
             f"the data cannot determine the detector offset, as {why if change is None else f'they fix it {within}'}"
         )
         if is_asked:
             raise InputError(f"{unknown}: give --detector-offset or --center a number")
-        findings.detail(f"{unknown}. It stays {stated:g}: see --detector-offset and --center.")
-    return 0.0
-
-
-def with_found_roll(scan: Scan, geometry: Geometry, findings: Findings) -> Geometry:
-    """``scan`` is an overview of a flat detector."""
-    if (coarse := CoarseFit.of(scan, None)) is None:
-        return geometry
-    # Views that lean one way are those of a detector that is rolled the other way. A step moves its edge by a pixel.
-    found = coarse.lean(coarse.rest, math.degrees(2 / coarse.geometry.detector_count))
-    harmless = math.degrees(2 * _HARMLESS_BINS[1] / geometry.detector_count)
-    if found is None or abs(found.value) < max(harmless, 2 * found.uncertainty):
-        within = "cannot determine it" if found is None else f"fix it to ±{found.uncertainty:.1f}°"
-        findings.detail(f"no further roll of the detector was found. These views {within}.")
-        return geometry
-    roll = getattr(geometry, "detector_roll_deg", 0.0) - found.value
-    findings.note(
-        f"a detector roll of {roll:.2f}° (±{found.uncertainty:.2f}°) was found. Use --detector-roll to set it."
-    )
-    return geometry.shifted(0, -found.value)
+        findings.note(f"{unknown}. It stays {stated:g}. If you know the axis, give --center.")
+    return found._replace(value=None)
 
 
 def shifted(scan: Scan, offset: float | None) -> Scan:
     return replace(scan, geometry=scan.geometry.shifted(offset)) if offset else scan
 
 
-def estimate_offset(source: Source) -> Offset:
-    """What the detector offset lacks. A coarse volume is fitted only where the quick estimates are unsure."""
-    quick = quick_offset(source)
-    if quick.uncertainty <= max(_SURE_BINS / 2, _SURE_SHARE * source.geometry.detector_count):
-        return quick
-    return min(_offset_from_fit(source), quick, key=lambda offset: offset.uncertainty)
+def estimate_offset(source: Source, fitted: Offset) -> Offset:
+    """What the detector offset lacks. The sharpest image is sought only where the other estimates are unsure."""
+    best = min(quick_offset(source), fitted, key=lambda offset: offset.uncertainty)
+    if best.uncertainty <= max(_SURE_BINS / 2, _SURE_SHARE * source.geometry.detector_count):
+        return best
+    return min(_sharpest_offset(source), best, key=lambda offset: offset.uncertainty)
 
 
 def quick_offset(source: Source) -> Offset:
@@ -111,29 +92,17 @@ def _level_profile(source: Source) -> Scan | None:
     return Scan(values, level.geometry).views(views_in_use(scan))
 
 
-def _offset_from_fit(source: Source) -> Offset:
-    found = Offset(None, "the object leaves the detector, and coarse volumes fit as well at other offsets")
+def _sharpest_offset(source: Source) -> Offset:
+    """On a narrow arc some image fits at any offset, but a wrong one bends small features into arcs."""
+    found = Offset(None, "the object leaves the detector, and coarse images are as sharp at other offsets")
     change, scan = 0.0, source.overview
-    for bins in _LEVELS[: 3 if scan.geometry.is_planar else 2]:
-        coarse = CoarseFit.of(shifted(scan, change), None, bins, is_tall=False)
-        if coarse is None or (estimate := coarse.offset()) is None:
-            break
-        change += estimate.value
-        found = Offset(change, _COARSE_FIT, estimate.uncertainty / source.geometry.detector_spacing)
-        if abs(change) < estimate.uncertainty or scan.geometry.detector_count < 1.3 * bins:
+    if (level := level_rows(scan.geometry, len(scan.sinogram))) is not None:
+        scan = replace(scan.rows(as_slice(level.rows)), geometry=level.geometry)
+    for bins in _LEVELS[: 1 if level is None else 3]:
+        coarse = CoarseFit.of(shifted(scan, change), None, bins)
+        if coarse is not None and (estimate := coarse.offset()) is not None:
+            change += estimate.value
+            found = Offset(change, _SHARPNESS, estimate.uncertainty / source.geometry.detector_spacing)
+        if found.uncertainty < _SURE_BINS or scan.geometry.detector_count < 1.3 * bins:
             break
     return found
-
-
-def _other_sense_needs_no_offset(source: Source) -> bool:
-    """On a short arc, the wrong sense of a divergent beam looks like an axis that is off centre."""
-    if (plane := _level_profile(source)) is None or math.isinf(plane.geometry.source_distance):
-        return False
-    stated, profile = plane.geometry, plane.sinogram.numpy()
-    own, other = (offset_from_moments(profile, stated.at_angles(k * stated.angles_deg)) for k in (1, -1))
-    if own.value is None or other.value is None:
-        return False
-    own_shift, other_shift = (
-        abs(v - stated.detector_offset) / stated.detector_spacing for v in (own.value, other.value)
-    )
-    return other.uncertainty < 1.3 * own.uncertainty and other_shift < min(1.5 * other.uncertainty + 0.1, own_shift / 3)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from lti.calibration import counts
+from lti.calibration.grid_bars import GridBars
 from lti.calibration.rays import Rays
 from lti.calibration.sheet_values import SheetValues
 from lti.calibration.wrapping import Unwrapping
@@ -37,7 +38,7 @@ class Conversion:
     """For values that fall linearly from this level with the thickness."""
     sheet: SheetValues | None = None
     """For a sample that no view sees past."""
-
+    grid_bars: GridBars | None = None
     blank: np.ndarray | None = None
     """``[view, 1]``: true for views without a picture."""
 
@@ -91,6 +92,8 @@ class Conversion:
                     f"the first at {where}view {view}, bin {detector}"
                 )
             rays.leave_out(invalid, "invalid")
+        if self.grid_bars is not None:
+            self.grid_bars.leave_out(rays)
         return rays
 
     def _stored_weights(self, weights: Array, slices: slice, shape: tuple[int, ...]) -> np.ndarray:

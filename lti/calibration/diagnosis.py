@@ -11,9 +11,11 @@ from scipy.ndimage import median_filter
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from lti.calibration.angles import turns_the_other_way
-from lti.calibration.axis import OTHER_SENSE, estimate_offset, quick_offset, shifted
-from lti.calibration.fit import CoarseFit, Fit
+from lti.calibration.axis import quick_offset, shifted
+from lti.calibration.fit import FIT_FLOOR, CoarseFit, Fit
+from lti.calibration.parameters import contradiction, estimate_of, is_contradiction
+from lti.calibration.pose import Pose
+from lti.calibration.scanner import find_pose, has_a_sense
 from lti.core.errors import InputError
 from lti.core.scan import Scan
 from lti.problem.source import InMemory, Source
@@ -42,17 +44,21 @@ def diagnose(source: Source | Scan, slab: Slab | None = None) -> list[str]:
     source = InMemory(source) if isinstance(source, Scan) else source
     scan = source.overview
     region = generous_region(scan, slab)
-    if (coarse := CoarseFit.of(scan, region)) is None or any(OTHER_SENSE in text for text in source.sample.warnings):
+    if (coarse := CoarseFit.of(scan, region)) is None or any(map(is_contradiction, source.sample.warnings)):
         return []
-    if turns_the_other_way(scan, coarse):
-        return [OTHER_SENSE]
     misfit, expected, distances = coarse.misfit, coarse.expected_misfit, _distances(coarse.views.at(coarse.rest)[0])
     is_shuffled = np.diagonal(distances, 1).mean() > 2 * _SHUFFLED * distances.min(1).mean()
-    if misfit < max(_SUSPECT * expected, _USUAL_MISFIT) and not is_shuffled:
+    is_suspect, gross = misfit > max(_SUSPECT * expected, _USUAL_MISFIT), math.hypot(_GROSS_MISFIT, _SUSPECT * expected)
+    if not source.sample.estimates and not is_shuffled and (is_suspect or _may_be_reversed(coarse)):
+        found = find_pose(source)
+        if found is not None and found.pose.is_changed and not found.is_gross:
+            estimates = [estimate_of(name, found, source.geometry, False) for name in found.pose.changes]
+            return [contradiction(estimates, found.pose.is_reversed)]
+    if not (is_suspect or is_shuffled):
         return _misplaced_axis(source)
-    least, advice, gross = misfit, "", math.hypot(_GROSS_MISFIT, _SUSPECT * expected)
+    least, advice = misfit, ""
     # The likelier causes come first, and a later one must do clearly better.
-    for explain in (_other_order, _other_values, _other_centre, _moved_views, _bad_rays, _other_unit):
+    for explain in (_other_order, _other_values, _moved_views, _bad_rays, _other_unit):
         with suppress(InputError):  # An explanation may describe no possible scanner.
             for other, cause in explain(scan, coarse):
                 tried = other if isinstance(other, Fit) else (again := CoarseFit.of(other, region)) and again.closest()
@@ -64,8 +70,17 @@ def diagnose(source: Source | Scan, slab: Slab | None = None) -> list[str]:
         return [f"{advice}. That takes a coarse image's misfit from {misfit:.1%} to {least:.1%}."]
     if misfit < gross:
         return _misplaced_axis(source)
-    advice = f"Perhaps {advice}" if advice else "Check --angles, --axes, --values and the distances with lti info"
-    return [f"no image fits these data: a coarse one misses them by {misfit:.0%}. {advice}."]
+    return [
+        f"no image fits these data: a coarse one misses them by {misfit:.0%}, and the cause is unknown. "
+        "Compare what lti info shows with what you know of the scan."
+    ]
+
+
+def _may_be_reversed(coarse: CoarseFit) -> bool:
+    """The wrong sense of rotation can leave as little misfit as a real scan's hardening."""
+    if coarse.misfit < FIT_FLOOR or not has_a_sense(coarse.geometry):
+        return False
+    return coarse.closest(pose=Pose(is_reversed=True)).misfit < 0.8 * coarse.misfit
 
 
 def _misplaced_axis(source: Source) -> list[str]:
@@ -123,17 +138,8 @@ def _other_values(scan: Scan, _: CoarseFit) -> Explanations:
             yield other, f"the values fit better {advice}"
 
 
-def _other_centre(scan: Scan, _: CoarseFit) -> Explanations:
-    if change := estimate_offset(InMemory(scan)).value:
-        offset = scan.geometry.detector_offset + change
-        yield (
-            shifted(scan, change),
-            f"the rotation axis lies elsewhere. Try --detector-offset {offset:.3g}, or --center auto",
-        )
-
-
 def _moved_views(_: Scan, coarse: CoarseFit) -> Explanations:
-    yield coarse.closest(coarse.fit(rounds=8, axes=1).pose), "the object moves from view to view. Try --align"
+    yield coarse.closest(coarse.fit(rounds=8, axes=1).motion), "the object moves from view to view. Try --align"
 
 
 def _bad_rays(scan: Scan, coarse: CoarseFit) -> Explanations:

@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from lti.core.scan import Detail
+from lti.core.scan import Detail, Estimate
 
 _LEFT_OUT = {
     "invalid": "NaN or infinite values",
@@ -11,6 +11,7 @@ _LEFT_OUT = {
     "dead": "readings of stuck bins",
     "lone": "lone readings far from their neighbours (zingers)",
     "starved": "starved rays",
+    "shaded": "rays in the shadow of a grid bar",
 }
 STARVED_SHARE = 0.003
 """Of the rays. Fewer are stray readings, and no shadow of metal."""
@@ -22,6 +23,7 @@ class Findings:
     """What was assumed or corrected. Each names the flag that changes it."""
     warnings: list[str] = field(default_factory=list)
     """Reasons to distrust the image."""
+    estimates: dict[str, Estimate] = field(default_factory=dict)
 
     def note(self, text: str) -> None:
         self.notes.append(text)

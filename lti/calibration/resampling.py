@@ -37,6 +37,9 @@ class Resampler:
         faults = Counter({cause: -(-count * len(wanted) // len(band)) for cause, count in rays.faults.items()})
         return Rays(values, None if (shares == 1).all() else shares, faults)
 
+    def forget(self) -> None:
+        self._band = None
+
     def _reach(self, wanted: range) -> range:
         ends, count = np.array([wanted[0], wanted[-1]]), self._shape[0]
         views = range(len(self.transforms.shifts))

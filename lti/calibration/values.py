@@ -12,6 +12,7 @@ from lti.calibration.bad_views import blank_views
 from lti.calibration.collimator import inside_the_beam, is_collimated
 from lti.calibration.conversion import Conversion
 from lti.calibration.findings import Findings
+from lti.calibration.grid_bars import GridBars
 from lti.calibration.ground import bright_ground, dark_level, is_darker_inside
 from lti.calibration.sheet_values import dark_views, sheet_values
 from lti.calibration.wrapping import find_unwrapping
@@ -56,6 +57,9 @@ def find_conversion(
             f"the {frames.array.dtype.name} values had wrapped around, and were restored to "
             f"{values.min():.0f}..{values.max():.0f}. Use --no-mend to keep them."
         )
+    if options.mend and recording.is_tilt_series and kind != "integrals" and not (flats or darks):
+        conversion.grid_bars = GridBars.found(values, geometry.sweep_deg)
+        values = values if conversion.grid_bars is None else conversion.stored(sample).values
     if conversion.darks is not None:
         fields = np.nan_to_num(conversion.fields(conversion.darks, sample).astype(float))
         conversion.dark_noise = noise_level(fields, (1 if fields.shape[1] > 2 else 2,))

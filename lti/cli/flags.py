@@ -21,14 +21,14 @@ GEOMETRY: Flags = {
     "detector_offset": (str, "MM|auto", "From the ray through the axis to the detector's middle."),
     "detector_row_offset": (float, "MM", "From the central ray down to the detector's middle, for a cone beam."),
     "detector_roll": (float, "DEG", "The detector's turn about the central ray, for a cone beam."),
-    "axis_tilt": (float, "DEG", "Laminography: between the central ray and the plane of the slices."),
+    "axis_tilt": (str, "DEG|auto", "Laminography: between the central ray and the plane of the slices."),
     "vectors": (str, "FILE", "Any 3D geometry: 12 numbers a view, as in ASTRA's cone_vec."),
     "size": (str, "N|RxC|SxRxC", "Pixels of the image. Alone, it keeps the field of view."),
     "pixel_size": (float, "MM", "The width of a pixel. Alone, it keeps the field of view."),
 }
 READING: Flags = {
     "center": (str, "BIN|auto", "The bin of the rotation axis, counted from 0 before --bin, as TomoPy has it."),
-    "mend": (bool, None, "Correct the faults that are detected: bad rays, air level, centre. On by default."),
+    "mend": (bool, None, "Correct the faults that are detected: bad rays, pose, hardening. On by default."),
     "slices": (str, "A:B", "Only these slices, B left out."),
     "axes": (str, "ORDER", "The array's axes, such as angle,slice,detector or detector,angle."),
     "dataset": (str, "NAME", "The array to take from a file that holds several."),
@@ -39,7 +39,7 @@ READING: Flags = {
     "align": (bool, None, "Find each view's shift and the axis's lean; automatic for a tilt series."),
     "alignment": (str, "FILE", "An IMOD .xf, AreTomo .aln or SerialEM .mdoc file to align the views by."),
     "remove_stripes": (bool, None, "Remove the stripes that become rings."),
-    "hardening": (str, "C0,C1,...", "Correct beam hardening: y becomes C0 + C1 y + C2 y^2 ..."),
+    "hardening": (str, "auto|none|C0,C1,...", "Beam hardening: found, kept, or y becomes C0 + C1 y + C2 y^2 ..."),
     "bin": (int, "N", "Average each N detector bins, and with a 3D geometry N rows too."),
 }
 

@@ -27,7 +27,7 @@ class LevelRows(NamedTuple):
 
 def simplest(geometry: Geometry, grid: Grid) -> Geometry:
     """A stack, if each detector row sees only its own slice of ``grid``. Else a ``ConeBeam``, if the rays are one's."""
-    geometry = _as_cone(geometry) or geometry
+    geometry = as_cone(geometry) or geometry
     if not isinstance(geometry, Geometry3D) or geometry.detector_rows != grid.shape[0]:
         return geometry
     plane, (heights, strays) = _plane(geometry), _row_heights(geometry, max(grid.shape[1:]) * grid.pixel_size / 2)
@@ -37,7 +37,7 @@ def simplest(geometry: Geometry, grid: Grid) -> Geometry:
 
 def level_rows(geometry: Geometry, row_count: int) -> LevelRows | None:
     """All the rows of a stack, or those of a flat detector that lie nearest the source's plane. None if none do."""
-    geometry = _as_cone(geometry) or geometry
+    geometry = as_cone(geometry) or geometry
     if not isinstance(geometry, Geometry3D):
         return LevelRows(range(row_count), geometry)
     strays = _row_heights(geometry, geometry.detector_count * geometry.axis_spacing / 2)[1]
@@ -73,7 +73,7 @@ def _plane(geometry: Geometry3D) -> Geometry | None:
     return ParallelBeam(angles, geometry.detector_count, spacing, round(float(offsets.mean()) / spacing, 9) * spacing)
 
 
-def _as_cone(geometry: Geometry) -> ConeBeam | None:
+def as_cone(geometry: Geometry) -> ConeBeam | None:
     if not isinstance(geometry, Geometry3D) or geometry.beam != "cone" or isinstance(geometry, ConeBeam):
         return None
     source, centre, across, down = geometry.frames[:, 0]

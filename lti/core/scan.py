@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +15,22 @@ from lti.core.grid import Grid
 
 class Detail(str):
     """A note that asks nothing of the user, such as what was looked for and not found. A run does not print it."""
+
+
+class Estimate(NamedTuple):
+    """One parameter of the scanner, as calibration found it."""
+
+    name: str
+    unit: str
+    """With its space, as it follows a number. Lengths have none, and are in the geometry's unit."""
+    given: float
+    found: float
+    standard_error: float
+    is_applied: bool
+
+
+HARDENING = "beam hardening"
+"""The estimate of c in y + c·y²."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +87,9 @@ class Scan:
         Faults that were found and could not be corrected. They pass into the result.
     constraints : Constraints
         Set by ``reconstruct``, for the method that it calls.
+    estimates : tuple of Estimate
+        Set by ``load`` and ``calibrate``: each parameter's name, unit, given and found value, standard error, and
+        whether it was applied.
 
     Raises
     ------
@@ -95,6 +114,7 @@ class Scan:
     weights: Tensor | None
     warnings: tuple[str, ...]
     constraints: Constraints
+    estimates: tuple[Estimate, ...]
 
     def __init__(
         self,
@@ -107,6 +127,7 @@ class Scan:
         weights: Tensor | np.ndarray | None = None,
         warnings: tuple[str, ...] = (),
         constraints: Constraints = _UNCONSTRAINED,
+        estimates: tuple[Estimate, ...] = (),
     ) -> None:
         if not isinstance(geometry, Geometry):
             raise InputError(f"the geometry must be a ParallelBeam or the like, not {type(geometry).__name__}")
@@ -117,7 +138,7 @@ class Scan:
             values = values if values.isfinite().all() else values.where(weights > 0, 0.0)
         vars(self).update(sinogram=as_real_tensor(values, "the sinogram"), geometry=geometry, grid=grid, levels=levels)
         vars(self).update(notes=tuple(notes), warnings=tuple(warnings), unit=unit)
-        vars(self).update(weights=weights, constraints=constraints)
+        vars(self).update(weights=weights, constraints=constraints, estimates=tuple(estimates))
 
     def with_rays(self, change: Callable[[Tensor], Tensor], **changes: Any) -> "Scan":
         """The scan with the same selection or reshaping made of its values and of its weights."""

@@ -12,6 +12,8 @@ from lti.core.vector_geometry import VectorGeometry
 from lti.io.load_options import GEOMETRY_KEYS, TILT_KEYS, LoadOptions
 from lti.io.readers import read_recording
 
+_USUAL_TILT_DEG = 35.0
+"""Where the search for a laminography's tilt starts."""
 _NEGLIGIBLE_SHIFT = 0.05
 """Pixels. A roll that moves none further is dropped, as an upright detector is projected more quickly."""
 
@@ -37,6 +39,8 @@ def geometry_3d(
     if (vectors := given_vectors(options, from_file)) is not None:
         return VectorGeometry(vectors, detector_shape, _beam(options, from_file))
     known, is_tilted = {**from_file, **options.given("geometry", *TILT_KEYS)}, bool(options.given(*TILT_KEYS))
+    if options.axis_tilt == "auto":
+        known, is_tilted = known | {"axis_tilt": known.get("axis_tilt") or _USUAL_TILT_DEG}, True
     if is_tilted and options.geometry == "fan":
         raise InputError("a fan has no tilt, roll or row offset: use --geometry cone")
     if not is_tilted and (known.get("geometry") != "cone" or (detector_shape[0] == 1 and options.geometry is None)):

@@ -42,7 +42,7 @@ class LoadOptions:
     mend: bool = True
     alignment: str | Path | None = None
     vectors: Any = None
-    axis_tilt: float | None = None
+    axis_tilt: float | str | None = None
     detector_roll: float | None = None
     detector_row_offset: float | None = None
 
@@ -51,7 +51,7 @@ class LoadOptions:
             if (value := getattr(self, name)) not in (None, *choices):
                 raise InputError(f"--{name.replace('_', '-')} must be {' or '.join(choices)}, not {value!r}")
         positive_count("--bin", self.bin)
-        for name in ("detector_offset", "center", "background"):
+        for name in ("detector_offset", "center", "background", "axis_tilt"):
             object.__setattr__(self, name, _number_or_auto(getattr(self, name), f"--{name.replace('_', '-')}"))
         if self.center is not None and self.detector_offset is not None:
             raise InputError("--center and --detector-offset say the same thing: give one of them")
@@ -140,12 +140,15 @@ def _number_or_auto(value: Any, flag: str) -> float | str | None:
 
 
 def _coefficients(given: Any) -> tuple[float, ...] | None:
-    if given is None:
-        return None
+    """None leaves the curve to calibration, and no coefficients keep the values."""
+    if given is None or (isinstance(given, str) and given in ("auto", "none")):
+        return () if given == "none" else None
     try:
         numbers = tuple(finite_number("", float(c)) for c in (given.split(",") if isinstance(given, str) else given))
     except (TypeError, ValueError):
         numbers = ()
-    if len(numbers) < 2:
-        raise InputError(f"--hardening takes the coefficients of 1, y, y², …, such as 0,1,0.1, not {given!r}")
+    if len(numbers) < 2 and not (isinstance(given, tuple) and not given):
+        raise InputError(
+            f"--hardening takes auto, none or the coefficients of 1, y, y², …, such as 0,1,0.1, not {given!r}"
+        )
     return numbers

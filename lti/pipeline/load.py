@@ -160,7 +160,8 @@ class ScanFile(Source):
         own = ray_findings(rays.faults, rays.values.size, f" in {len(rows)} sampled rows" * (rows.step > 1))
         notes, warnings = (*self._findings.notes, *own.notes), (*self._findings.warnings, *own.warnings)
         geometry = self.geometry.rows(as_slice(rows))
-        return replace(self._prepared(rays), geometry=geometry, grid=self._grid, notes=notes, warnings=warnings)
+        scan = replace(self._prepared(rays), geometry=geometry, grid=self._grid, notes=notes, warnings=warnings)
+        return replace(scan, estimates=tuple(self._findings.estimates.values()))
 
     def scan(self, first: int, stop: int) -> Scan:
         """Slices ``first:stop`` of the chosen ones of a stack, ``[slice, angle, detector]``."""

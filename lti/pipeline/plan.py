@@ -17,6 +17,7 @@ from lti.core.wedge import Wedge
 from lti.methods.registry import METHODS
 from lti.problem.levels import as_slice
 from lti.problem.result import image_alone
+from lti.problem.row_blur import projector_blur, with_blurred_rows
 from lti.region.bounds import rays_inside
 from lti.region.region import Region
 from lti.region.visible import visible_volume
@@ -82,6 +83,8 @@ class Plan:
         if region.loses_rays:
             staying = torch.from_numpy(rays_inside(region, scan.geometry)).to(scan.sinogram)
             scan = replace(scan, weights=staying * (self.levels.ray_weight if scan.weights is None else scan.weights))
+        if not METHODS[self.method].is_direct:
+            scan = with_blurred_rows(scan, projector_blur(self.geometry, self.grid))
         known = replace(self.constraints, support=region.support())
         return replace(scan, geometry=region.seen_from_box(scan.geometry), constraints=known)
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lti.core.scan import Scan
+from lti.core.scan import HARDENING, Scan
 
 
 def correct_hardening(scan: Scan, coefficients: Sequence[float]) -> Scan:
@@ -16,6 +16,16 @@ def correct_hardening(scan: Scan, coefficients: Sequence[float]) -> Scan:
     for coefficient in reversed(coefficients):
         corrected = corrected * scan.sinogram + coefficient
     return replace(scan, sinogram=corrected, levels=None)
+
+
+def as_measured(scan: Scan) -> Scan:
+    """Without the correction that calibration found, for a curve that is known better."""
+    found = next((each.found for each in scan.estimates if each.name == HARDENING and each.is_applied), 0.0)
+    if not found:
+        return scan
+    measured = 2 * scan.sinogram / (1 + (1 + 4 * found * scan.sinogram).clamp_min(0).sqrt())
+    others = tuple(each for each in scan.estimates if each.name != HARDENING)
+    return replace(scan, sinogram=measured, levels=None, estimates=others)
 
 
 def apply_cubic_hardening(data: Tensor, coefficient: Tensor | float, peak: float) -> Tensor:

@@ -36,12 +36,19 @@ class Source(ABC):
         return self.read(sampled_rows(self.row_count, self.geometry)).with_rays(torch.Tensor.detach)
 
     @cached_property
-    def overview(self) -> Scan:
-        """A binned copy on the CPU, with some of the views in use, in the order of their path."""
+    def overview_views(self) -> np.ndarray:
+        """Some of the views in use, in the order of their path."""
         views = views_in_use(self.sample)
         views = views[self.geometry.views(views).path[0]]
         # An odd stride, so that views which alternate between two series keep doing so.
-        views = views[:: len(views) // _OVERVIEW_VIEWS | 1]
+        return views[:: len(views) // _OVERVIEW_VIEWS | 1]
+
+    @cached_property
+    def overview(self) -> Scan:
+        return self.coarsened(self.overview_views)
+
+    def coarsened(self, views: np.ndarray) -> Scan:
+        """A binned copy of these views, on the CPU."""
         factor = -(-self.geometry.detector_count // _OVERVIEW_BINS)
         if not self.geometry.couples_rows:
             return InMemory(self.sample).binned(views, 1, factor)

@@ -58,9 +58,13 @@ class Shadow:
     def radius(self) -> float:
         """Of a cylinder about the axis that holds the object. A few stray rays in shadow do not count."""
         dark = self.distances[self.is_dark]
-        if self._dark_share_at_sides > _CUT_SHARE:
+        if self.leaves_field:
             return _BEYOND_DETECTOR * float(self.distances.max())
         return float(np.quantile(dark, 0.9995)) if dark.size else 0.0
+
+    @property
+    def leaves_field(self) -> bool:
+        return self._dark_share_at_sides > _CUT_SHARE
 
     @property
     def fills_field(self) -> bool:

@@ -8,7 +8,7 @@ import torch
 from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
-from lti.calibration.views import SHARP, Pose, Views, centred
+from lti.calibration.views import SHARP, Motion, Views, centred
 
 _BINS = 128
 _BAND = (0.02, 0.16)
@@ -19,7 +19,7 @@ _NEAR_SHARE = 0.5
 _CLEAR_AXIS = 1.3
 
 
-def correlate_neighbours(views: Views, start: Pose, cosines: np.ndarray | None, is_along: bool) -> Pose:
+def correlate_neighbours(views: Views, start: Motion, cosines: np.ndarray | None, is_along: bool) -> Motion:
     """``start`` with each view moved onto its neighbour. Views are in the order of their angles.
 
     ``cosines`` are between a sheet's normal and the rays, and None for other objects.
@@ -43,16 +43,16 @@ def correlate_neighbours(views: Views, start: Pose, cosines: np.ndarray | None, 
     across = np.r_[0, np.cumsum(moves[:, 0] / np.maximum(cosines[1:], cosines[:-1]))]
     facing = int(np.argmax(cosines - 1e-9 * np.abs(np.arange(count) - count / 2)))
     shifts = start.shifts + np.stack([(across - across[facing]) * cosines, np.r_[0, np.cumsum(moves[:, 1])]], 1)
-    return Pose(shifts - [0, shifts[:, 1].mean()], start.lean_deg)
+    return Motion(shifts - [0, shifts[:, 1].mean()], start.lean_deg)
 
 
-def axis_direction(views: Views, pose: Pose) -> float | None:
-    """The lean to a few degrees, within 90° of that of ``pose``. None if the views do not clearly contradict that.
+def axis_direction(views: Views, motion: Motion) -> float | None:
+    """The lean to a few degrees, within 90° of that of ``motion``. None if the views do not clearly contradict that.
 
     Things move only across the axis, so views differ least in the spatial frequencies that point along it.
     """
     pixel, shape = _pixels(views)
-    spectra = _spectra(*views.blurred((SHARP * pixel,) * 2).sampled(pose, *(centred(side, pixel) for side in shape)))
+    spectra = _spectra(*views.blurred((SHARP * pixel,) * 2).sampled(motion, *(centred(side, pixel) for side in shape)))
     down, across = torch.fft.fftfreq(shape[0])[:, None], torch.fft.rfftfreq(shape[1])
     radius, direction = torch.hypot(down, across).numpy(), np.degrees(torch.atan2(-across, down).numpy())
 
@@ -69,7 +69,7 @@ def axis_direction(views: Views, pose: Pose) -> float | None:
     sums, counts = (gaussian_filter1d(np.bincount(degrees, w, 180), 6.0, mode="wrap") for w in (shares, shares * 0 + 1))
     curve = sums / np.maximum(counts, 1e-9)
     best = int(curve.argmin())
-    return pose.lean_deg + (best + 90) % 180 - 90 if curve[0] > _CLEAR_AXIS * curve[best] else None
+    return motion.lean_deg + (best + 90) % 180 - 90 if curve[0] > _CLEAR_AXIS * curve[best] else None
 
 
 def _pixels(views: Views) -> tuple[float, tuple[int, int]]:

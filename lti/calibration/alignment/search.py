@@ -1,4 +1,4 @@
-"""From a scan to the pose of its views: correlation, the lean, projection matching, and what of it is significant."""
+"""From a scan to the motion of its views: correlation, the lean, projection matching, and what of it is significant."""
 
 import math
 from functools import cache
@@ -8,9 +8,9 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from lti.calibration.alignment.correlation import axis_direction, correlate_neighbours
-from lti.calibration.fit import SMOOTH, CoarseFit, Estimate
+from lti.calibration.fit import CoarseFit, Minimum
 from lti.calibration.offset import centres_of_mass
-from lti.calibration.views import SHARP, CoarseViews, Pose, Views
+from lti.calibration.views import SHARP, SMOOTH, CoarseViews, Motion, Views
 from lti.core.scan import Scan
 from lti.region.bounds import generous_region
 from lti.region.growth import obliquity
@@ -37,14 +37,16 @@ _LEAST_SHIFT, _LEAST_UNASKED_SHIFT = 0.15, 0.6
 
 
 class Found(NamedTuple):
-    pose: Pose
+    motion: Motion
     levels: np.ndarray
     """What each view of a sheet reads too much, up to a smooth function of the angle."""
     gains: np.ndarray | None
     """Of each view of an object in air, where its mass shows that they differ."""
 
 
-def find_pose(scan: Scan, binning: int, lean_deg: float, sheet_tilt_deg: float | None, is_asked: bool = True) -> Found:
+def find_motion(
+    scan: Scan, binning: int, lean_deg: float, sheet_tilt_deg: float | None, is_asked: bool = True
+) -> Found:
     """Views are in the order of their path. ``lean_deg`` is a first guess, and ``sheet_tilt_deg`` marks a sheet.
 
     Shifts and a change of lean that are not significant are returned as exactly none.
@@ -52,18 +54,20 @@ def find_pose(scan: Scan, binning: int, lean_deg: float, sheet_tilt_deg: float |
     search = _Search(scan, binning, sheet_tilt_deg)
     rest = search.fine.rest._replace(lean_deg=lean_deg)
     fit = search.fine.fit(search.with_lean(search.start(rest)), 5, search.axes)
-    pose = search.significant(search.placed(fit.pose), rest)
-    pose = rest if not is_asked and search.barely_jumps(pose, rest) else pose
-    if not pose.shifts.any():
-        fit = search.fine.fit(pose, 3) if sheet_tilt_deg is not None else fit
-        return Found(pose, fit.levels, search.gains(pose, _UNSTEADY_GAIN))
-    axes = 2 if pose.shifts[:, 1].any() else 1
+    motion = search.significant(search.placed(fit.motion), rest)
+    motion = rest if not is_asked and search.barely_jumps(motion, rest) else motion
+    if not motion.shifts.any():
+        fit = search.fine.fit(motion, 3) if sheet_tilt_deg is not None else fit
+        return Found(motion, fit.levels, search.gains(motion, _UNSTEADY_GAIN))
+    axes = 2 if motion.shifts[:, 1].any() else 1
     if search.is_parallel:  # In a divergent beam, moving the object is only nearly a shift of each view.
-        pose = Pose(fit.pose.leaning(pose.lean_deg).shifts * [1, axes > 1], pose.lean_deg)
-    pose, width = search.narrowed(pose)
-    fit = search.coarse_fit(_LAST_OF_LARGE_VIEWS if width * binning > 3 * _LAST[1] else _LAST, width).fit(pose, 6, axes)
-    pose = search.placed(fit.pose) if search.is_parallel else fit.pose
-    return Found(pose, fit.levels, search.gains(pose, _LEAST_GAIN_SPREAD))
+        motion = Motion(fit.motion.leaning(motion.lean_deg).shifts * [1, axes > 1], motion.lean_deg)
+    motion, width = search.narrowed(motion)
+    fit = search.coarse_fit(_LAST_OF_LARGE_VIEWS if width * binning > 3 * _LAST[1] else _LAST, width).fit(
+        motion, 6, axes
+    )
+    motion = search.placed(fit.motion) if search.is_parallel else fit.motion
+    return Found(motion, fit.levels, search.gains(motion, _LEAST_GAIN_SPREAD))
 
 
 class _Search:
@@ -78,15 +82,15 @@ class _Search:
             self.slab = Slab.facing(self.geometry, sheet_tilt_deg, thickness)
         ends = self.views.frames[..., [0, -1]].mean(1).abs().median(0).values
         self.in_air = not self.is_sheet and bool(ends.max() < 0.1 * self.views.frames.mean(1).amax(1).median())
-        self.lean = Estimate(0.0, math.inf)
+        self.lean = Minimum(0.0, math.inf)
         self.coarse, self.fine = self.coarse_fit(_COARSE), self.coarse_fit(_FINE)
 
     def coarse_fit(self, size: tuple[int, int], width: float | None = None, blur: float = SHARP) -> CoarseFit:
         radius = (width or self.views.shape[1]) / 2 * self.geometry.axis_spacing if self.in_air else None
         region = generous_region(self.scan, self.slab, radius)
-        return CoarseFit(CoarseViews(self.views, size, width, blur), region, has_levels=not self.in_air)
+        return CoarseFit(CoarseViews(self.views, size, width, blur), region, not self.in_air, not self.in_air)
 
-    def start(self, rest: Pose) -> Pose:
+    def start(self, rest: Motion) -> Motion:
         """The best of several guesses, after a little matching."""
         guesses = [rest]
         if self.geometry.is_planar:
@@ -98,76 +102,76 @@ class _Search:
             guesses[1:] = [self._without_drift(guess) for guess in guesses[1:]]
         fits = [self.coarse.fit(guess, 4, self.axes) for guess in guesses]
         best = min(fits[:2], key=lambda fit: fit.unexplained)
-        return fits[-1].pose if fits[-1].unexplained < (1 - _LEAST_IMPROVEMENT) * best.unexplained else best.pose
+        return fits[-1].motion if fits[-1].unexplained < (1 - _LEAST_IMPROVEMENT) * best.unexplained else best.motion
 
-    def with_lean(self, pose: Pose) -> Pose:
+    def with_lean(self, motion: Motion) -> Motion:
         """The lean needs good shifts and a close bound on the object, and they need the lean: so they take turns."""
         for step in _LEAN_STEPS_DEG if self.axes > 1 and self.geometry.is_planar else ():
-            pose, width = self.narrowed(pose)
-            if (found := self.coarse_fit(_FOR_THE_LEAN, width, SMOOTH).lean(pose, step)) is None:
+            motion, width = self.narrowed(motion)
+            if (found := self.coarse_fit(_FOR_THE_LEAN, width, SMOOTH).lean(motion, step)) is None:
                 break
-            if pose.lean_deg % 90 == 0 and abs(found.value) < found.uncertainty:
+            if motion.lean_deg % 90 == 0 and abs(found.value) < found.uncertainty:
                 break
             self.lean = found
-            pose = self.coarse.fit(pose.leaning(pose.lean_deg + found.value), 4, self.axes).pose
+            motion = self.coarse.fit(motion.leaning(motion.lean_deg + found.value), 4, self.axes).motion
             if abs(found.value) < found.uncertainty:
                 break
-        return pose
+        return motion
 
-    def narrowed(self, pose: Pose) -> tuple[Pose, float]:
-        """For an object in air, the pose that puts it on the axis, and the width of its shadow then."""
+    def narrowed(self, motion: Motion) -> tuple[Motion, float]:
+        """For an object in air, the motion that puts it on the axis, and the width of its shadow then."""
         width = float(self.views.shape[1])
         is_free = (
             self.in_air and self.is_parallel and abs(self.geometry.detector_offset) < self.geometry.detector_spacing
         )
-        if not is_free or (centres := self._centres(pose)) is None:
-            return pose, width
-        pose = self._moved(pose, self._orbit(centres, with_axis=True))
-        shadow = self.fine.views.at(pose)[0].mean(0).amax(0).numpy()
+        if not is_free or (centres := self._centres(motion)) is None:
+            return motion, width
+        motion = self._moved(motion, self._orbit(centres, with_axis=True))
+        shadow = self.fine.views.at(motion)[0].mean(0).amax(0).numpy()
         places = np.abs(np.arange(len(shadow)) - (len(shadow) - 1) / 2)[shadow > 0.03 * shadow.max()]
-        return pose, min(width, max(2 * (places.max(initial=0) + 3) * self.fine.views.zoom[1], LEAST_BINS))
+        return motion, min(width, max(2 * (places.max(initial=0) + 3) * self.fine.views.zoom[1], LEAST_BINS))
 
-    def significant(self, pose: Pose, rest: Pose) -> Pose:
-        """``pose`` without the parts that explain too little."""
-        left = cache(lambda: self.fine.fit(pose, 3).unexplained)
+    def significant(self, motion: Motion, rest: Motion) -> Motion:
+        """``motion`` without the parts that explain too little."""
+        left = cache(lambda: self.fine.fit(motion, 3).unexplained)
 
-        def gains_over(simpler: Pose) -> bool:
-            change = np.sqrt(np.mean((pose.shifts - simpler.shifts) ** 2, 0)).max() * self.binning
+        def gains_over(simpler: Motion) -> bool:
+            change = np.sqrt(np.mean((motion.shifts - simpler.shifts) ** 2, 0)).max() * self.binning
             return change > _LEAST_SHIFT and left() < (1 - _LEAST_IMPROVEMENT) * self.fine.fit(simpler, 3).unexplained
 
-        turn = abs(pose.lean_deg - rest.lean_deg)
-        if not gains_over(still := pose._replace(shifts=rest.shifts)):
+        turn = abs(motion.lean_deg - rest.lean_deg)
+        if not gains_over(still := motion._replace(shifts=rest.shifts)):
             return still if turn > min(max(2 * self.lean.uncertainty, _LEAST_LEAN_DEG), 2 * _FAR_LEAN_DEG) else rest
-        across = pose._replace(shifts=pose.shifts * [1, 0])
-        return pose if self.axes == 1 or gains_over(across) else across
+        across = motion._replace(shifts=motion.shifts * [1, 0])
+        return motion if self.axes == 1 or gains_over(across) else across
 
-    def barely_jumps(self, pose: Pose, rest: Pose) -> bool:
+    def barely_jumps(self, motion: Motion, rest: Motion) -> bool:
         """The axis of a steady compact object is left to the search for the centre."""
-        across = pose.shifts[:, 0]
+        across = motion.shifts[:, 0]
         if not self.is_sheet:
             across = across - self._orbit(across, with_axis=True) - self._axis(across)[0]
-        jumps = max(np.sqrt(np.mean(across**2)), pose.shifts[:, 1].std()) * self.binning
-        return bool(jumps < _LEAST_UNASKED_SHIFT and abs(pose.lean_deg - rest.lean_deg) < _LEAST_LEAN_DEG)
+        jumps = max(np.sqrt(np.mean(across**2)), motion.shifts[:, 1].std()) * self.binning
+        return bool(jumps < _LEAST_UNASKED_SHIFT and abs(motion.lean_deg - rest.lean_deg) < _LEAST_LEAN_DEG)
 
-    def placed(self, pose: Pose) -> Pose:
+    def placed(self, motion: Motion) -> Motion:
         """The views do not tell where the volume is. It goes where they move least, or has its mass in the middle."""
         if not self.geometry.is_planar:
-            return pose
-        across, pose = pose.shifts[:, 0], pose._replace(shifts=pose.shifts - [0, pose.shifts[:, 1].mean()])
+            return motion
+        across, motion = motion.shifts[:, 0], motion._replace(shifts=motion.shifts - [0, motion.shifts[:, 1].mean()])
         axis, error = self._axis(across)
         jitter = float(np.std(across - self._orbit(across, with_axis=True) - axis))
-        least = self._moved(pose, -self._orbit(across, with_axis=abs(axis) > 3 * error))
+        least = self._moved(motion, -self._orbit(across, with_axis=abs(axis) > 3 * error))
         if not self.in_air or (centres := self._centres(least)) is None:
             return least
         orbit = self._orbit(centres, with_axis=False)
         # Jumps blur where the object was. If the middle is within that blur, the object goes there.
         return self._moved(least, orbit) if np.sqrt(np.mean(orbit**2)) < _BLUR_BY_JUMPS * jitter else least
 
-    def gains(self, pose: Pose, least_spread: float) -> np.ndarray | None:
+    def gains(self, motion: Motion, least_spread: float) -> np.ndarray | None:
         """In a parallel beam, every view of the same rows holds the same mass."""
-        if not (self.in_air and self.is_parallel) or self._centres(pose) is None:
+        if not (self.in_air and self.is_parallel) or self._centres(motion) is None:
             return None
-        values, known = self.fine.views.at(pose)
+        values, known = self.fine.views.at(motion)
         masses = values[(known.amax(2) > 0.9).all(1)].sum(2).double().numpy()
         if len(masses) < 4 or not (masses[::2].sum(0) > 0).all() or not (masses[1::2].sum(0) > 0).all():
             return None
@@ -176,15 +180,15 @@ class _Search:
         gains = (even + odd) / 2
         return gains if gains.std() > max(least_spread, np.std(even - odd)) and gains.min() > 0.2 else None
 
-    def _without_drift(self, pose: Pose) -> Pose:
-        across, centres = pose.shifts[:, 0], self._centres(pose) if self.in_air else None
+    def _without_drift(self, motion: Motion) -> Motion:
+        across, centres = motion.shifts[:, 0], self._centres(motion) if self.in_air else None
         if centres is None:
-            return self._moved(pose, -gaussian_filter1d(across, len(across) / 12))
-        return self._moved(pose, centres - self._orbit(across + centres, with_axis=False))
+            return self._moved(motion, -gaussian_filter1d(across, len(across) / 12))
+        return self._moved(motion, centres - self._orbit(across + centres, with_axis=False))
 
-    def _centres(self, pose: Pose) -> np.ndarray | None:
+    def _centres(self, motion: Motion) -> np.ndarray | None:
         """Of each aligned view's mass, in pixels from the axis."""
-        centres = centres_of_mass(self.fine.views.at(pose)[0].double().mean(0).numpy())
+        centres = centres_of_mass(self.fine.views.at(motion)[0].double().mean(0).numpy())
         offset = self.geometry.detector_offset / self.geometry.detector_spacing
         return None if centres is None else centres * self.fine.views.zoom[1] + offset
 
@@ -203,5 +207,5 @@ class _Search:
         return float(solver[2] @ places), float(np.std(places - design @ solver @ places) * np.linalg.norm(solver[2]))
 
     @staticmethod
-    def _moved(pose: Pose, across: np.ndarray) -> Pose:
-        return Pose(pose.shifts + across[:, None] * [1, 0], pose.lean_deg)
+    def _moved(motion: Motion, across: np.ndarray) -> Motion:
+        return Motion(motion.shifts + across[:, None] * [1, 0], motion.lean_deg)

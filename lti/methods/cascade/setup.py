@@ -11,7 +11,7 @@ from lti.methods.cascade.materials import material_of
 from lti.methods.cascade.stages import complete, network_view
 from lti.networks.mirrors import NO_MIRROR
 from lti.networks.selection import NamedModel, model_for
-from lti.problem.hardening import apply_cubic_hardening, correct_hardening
+from lti.problem.hardening import apply_cubic_hardening, as_measured, correct_hardening
 from lti.problem.levels import estimate_levels, weighted_rays
 from lti.problem.problem import Problem
 
@@ -31,7 +31,7 @@ class Hardening:
     """Of the corrected scan."""
 
     def __call__(self, scan: Scan) -> Scan:
-        corrected = correct_hardening(scan, self.curve).sinogram
+        corrected = correct_hardening(as_measured(scan), self.curve).sinogram
         return replace(scan, sinogram=apply_cubic_hardening(corrected, self.cubic, self.peak), levels=self.levels)
 
 
@@ -58,6 +58,7 @@ def set_up(scan: Scan, grid: Grid, given_model: Any, wants_hardening: bool) -> S
     model, config = NamedModel(network, name), network.config
     if not (wants_hardening and config.hardening):
         return Setup(model)
+    scan = as_measured(scan)
     values = weighted_rays(scan, estimate_levels(scan).ray_weight)[0].detach()
     low, high = config.hardening_peaks or (-math.inf, math.inf)
     if not low <= float(values.max()) <= high:

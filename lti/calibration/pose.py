@@ -1,0 +1,106 @@
+"""The pose of a scanner: named parameters that say how its true geometry departs from the stated one."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy.spatial.transform import Rotation
+
+from lti.calibration.views import Motion
+from lti.core.equivalence import as_cone
+from lti.core.geometry import FanBeam, Geometry
+from lti.core.geometry3d import Geometry3D
+from lti.core.vector_geometry import VectorGeometry
+
+DRIFT_DEGREE = 3
+SIZES = {"offset": 1, "roll": 1, "tilt": 1, "row offset": 1, "step": 1, "distance": 1, "drift": 2 * DRIFT_DEGREE}
+"""How many numbers each parameter has."""
+
+
+@dataclass(frozen=True)
+class Pose:
+    """A parameter that ``changes`` lacks is as stated.
+
+    The offsets and the drift are lengths on the detector. The roll and the tilt are in degrees, and so is the step, as
+    the change of the last view's angle. The distance is the logarithm of a factor, at the same magnification.
+    """
+
+    changes: dict[str, np.ndarray] = field(default_factory=dict)
+    is_reversed: bool = False
+    """The angles count the other way."""
+
+    def __getitem__(self, name: str) -> float:
+        return float(self._of(name)[0])
+
+    @property
+    def is_changed(self) -> bool:
+        return bool(self.changes) or self.is_reversed
+
+    def plus(self, name: str, change: np.ndarray | float) -> "Pose":
+        return replace(self, changes=self.changes | {name: self._of(name) + change})
+
+    def only(self, names: Iterable[str]) -> "Pose":
+        return replace(self, changes={name: self.changes[name] for name in names if name in self.changes})
+
+    def distance(self, other: "Pose", units: dict[str, float]) -> float:
+        """The largest difference between two poses, in these units of each parameter."""
+        names = self.changes | other.changes
+        return max((np.abs(self._of(name) - other._of(name)).max() / units[name] for name in names), default=0.0)
+
+    def towards(self, other: "Pose", share: float) -> "Pose":
+        names = self.changes | other.changes
+        changes = {name: self._of(name) + share * (other._of(name) - self._of(name)) for name in names}
+        return other if share == 1 else replace(self, changes=changes)
+
+    def _of(self, name: str) -> np.ndarray:
+        return self.changes.get(name, np.zeros(SIZES[name]))
+
+    def drift(self, times: np.ndarray) -> np.ndarray:
+        """``[view, 2]``: how far the detector has moved along its rows and down its columns."""
+        return drift_terms(times) @ self._of("drift").reshape(2, -1).T
+
+    def applied(self, geometry: Geometry, times: np.ndarray) -> Geometry:
+        """``times`` place the views in the whole scan. A stack holds no roll and no drift, which ``motion`` gives."""
+        if self.is_reversed or self["step"]:
+            geometry = geometry.at_angles((geometry.angles_deg + self["step"] * times) * (-1) ** self.is_reversed)
+        if self["offset"] or self["roll"]:
+            geometry = geometry.shifted(self["offset"], self["roll"])
+        if isinstance(geometry, FanBeam) and (factor := math.exp(self["distance"])) != 1:
+            lengths = {name: factor * getattr(geometry, name) for name in ("source_origin", "source_detector")}
+            return geometry.replace(**lengths)
+        if isinstance(geometry, Geometry3D) and self.only(["tilt", "row offset", "distance", "drift"]).changes:
+            vectors = VectorGeometry(self._vectors(geometry, times), geometry.detector_shape, geometry.beam)
+            return as_cone(vectors) or vectors
+        return geometry
+
+    def motion(self, geometry: Geometry, times: np.ndarray) -> Motion:
+        """What is left for a stack's views to undo, in bins along both axes."""
+        shifts = -self.drift(times) / geometry.detector_spacing
+        return Motion(0 * shifts) if geometry.couples_rows else Motion(shifts, -self["roll"])
+
+    def _vectors(self, geometry: Geometry3D, times: np.ndarray) -> np.ndarray:
+        sources, centres, across, down = geometry.frames
+        for shifts, step in zip((self.drift(times) + np.array([0, self["row offset"]])).T, (across, down), strict=True):
+            centres = centres + shifts[:, None] * step / np.linalg.norm(step, axis=1, keepdims=True)
+        if growth := math.expm1(self["distance"]):
+            sources, centres = sources * (1 + growth), centres - growth * (geometry.magnification - 1) * sources
+        hinges = np.cross(geometry.central_rays, [0, 0, 1])
+        hinges /= np.linalg.norm(hinges, axis=1, keepdims=True).clip(1e-9)
+        tilt = Rotation.from_rotvec(self["tilt"] * hinges, degrees=True)
+        return np.hstack([tilt.apply(part.copy()) for part in (sources, centres, across, down)])
+
+
+STATED = Pose()
+
+
+def drift_terms(times: np.ndarray) -> np.ndarray:
+    """``[view, term]``. The constant is left to the offsets."""
+    return legvander(times, DRIFT_DEGREE)[:, 1:]
+
+
+def view_times(geometry: Geometry) -> np.ndarray:
+    """From −1 to 1 along the source's path, which stands in for the time of each view."""
+    order, angles = geometry.path
+    return ((angles - angles[0]) / max(np.ptp(angles), 1e-9) * 2 - 1)[order.argsort()]

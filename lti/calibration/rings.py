@@ -1,0 +1,98 @@
+"""Pixels whose gain has changed since the flats were taken. Each reads too much or too little in every view."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import correlate1d, median_filter
+
+from lti.calibration.rays import Rays
+from lti.problem.noise import MEDIAN_OF_UNIT_NOISE
+
+LEAST_TURN_DEG = 55
+"""Over a shorter arc the object's own detail hardly moves, and looks like a pattern of the detector."""
+HALO = 4
+"""Rows to either side that the estimate for one row reads."""
+_LESS_A_CUBIC = np.array([1, -4, 6, -4, 1]) / 6
+_PASSES, _SIGMAS = 6, 4.0
+_ZONES, _FAULTY_ZONES, _LEAST_SHARE = 8, 4, 0.01
+"""A pattern of the detector shows in half of the zones of its width, in at least this share of a zone's pixels."""
+_MOST_SYMMETRY = 0.4
+"""The correlation with its mirror image about the axis. Round shells about the axis have more."""
+_LEAST_SIZE = 0.002
+"""Of the span of the values. Fainter rings cost nothing."""
+
+
+@dataclass(frozen=True)
+class PixelGains:
+    """``stripes`` are what whole columns read too much. Single pixels are found anew in any rows, up to ``largest``."""
+
+    views: np.ndarray
+    least: float
+    stripes: np.ndarray
+    largest: float
+    share: float
+    """Of the pixels that were looked at."""
+
+    @classmethod
+    def found(cls, sample: Rays, band: Rays, views: np.ndarray, axis_bin: float, span: float) -> "PixelGains | None":
+        """From rows spread over the scan, and from a band of neighbouring rows. ``views`` are in their path's order."""
+        least = _LEAST_SIZE * span
+        stripes = _steady_errors(np.median(_thirds(sample, views), 1, keepdims=True), least, (2,))
+        stripes = stripes * _is_the_detectors(stripes, axis_bin, least)
+        single = np.zeros((1, 1))
+        if len(band.values) > 2 * HALO:
+            single = _steady_errors(_thirds(band, views) - stripes, least, (1, 2))
+            single = single * _is_the_detectors(single, axis_bin, least)
+        largest = 2 * float(np.quantile(np.abs(single[single != 0]), 0.95)) if single.any() else 0.0
+        share = float(np.mean((stripes != 0) | (single != 0)))
+        return cls(views, least, stripes, largest, share) if share else None
+
+    def corrected(self, read: Callable[[slice], Rays], rows: range) -> Rays:
+        """Rows that are spread out serve only estimates, and lose only the stripes."""
+        halo = HALO * bool(self.largest and rows.step == 1)
+        first = max(rows.start - halo, 0)
+        rays = read(slice(first, rows.stop + halo, rows.step))
+        errors = np.broadcast_to(self.stripes, rays.values.shape[::2])
+        if halo:
+            single = _steady_errors(_thirds(rays, self.views) - self.stripes, self.least, (1, 2))
+            errors = errors + single.clip(-self.largest, self.largest)
+        values, kept = (rays.values - errors[:, None]).astype(rays.values.dtype), slice(rows.start - first, None)
+        weights = None if rays.weights is None else rays.weights[kept][: len(rows)]
+        return Rays(values[kept][: len(rows)], weights, rays.faults)
+
+
+def _thirds(rays: Rays, views: np.ndarray) -> np.ndarray:
+    """``[third, row, bin]``: the mean view of each third of the path."""
+    return np.stack([rays.values[:, part].mean(1, dtype=float) for part in np.array_split(views, 3)])
+
+
+def _steady_errors(thirds: np.ndarray, least: float, axes: tuple[int, ...]) -> np.ndarray:
+    """``[row, bin]``: what departs alike in all thirds from its neighbours along each of ``axes``.
+
+    The object's detail moves between the thirds, and its steady edges run along one of the axes.
+    """
+    details = [correlate1d(thirds, _LESS_A_CUBIC, axis, mode="mirror") for axis in axes]
+    spreads = [np.abs(np.diff(detail, axis=0)).mean(0) / (6**0.5 * MEDIAN_OF_UNIT_NOISE) for detail in details]
+    variances = [median_filter(spread, (1, 5)).clip(np.median(spread) + 1e-3 * least) ** 2 for spread in spreads]
+    bar = np.maximum(least, _SIGMAS / np.sqrt(sum(1 / variance for variance in variances)) / 1.5)
+    errors, is_faulty = np.zeros(thirds.shape[1:]), np.zeros(thirds.shape[1:], bool)
+    for _ in range(_PASSES):
+        left = [correlate1d(thirds - errors, _LESS_A_CUBIC, axis, mode="mirror") for axis in axes]
+        guesses = np.concatenate(left)
+        surest = np.maximum(guesses.min(0), 0) + np.minimum(guesses.max(0), 0)
+        # A faulty pixel makes its neighbours depart too, but by less.
+        sizes = np.abs(surest)
+        is_faulty |= (sizes > bar) & (sizes >= np.maximum(np.roll(sizes, 1, -1), np.roll(sizes, -1, -1)))
+        means = [np.median(each, 0) / variance for each, variance in zip(left, variances, strict=True)]
+        errors += 0.8 * is_faulty * sum(means) / sum(1 / variance for variance in variances)
+    return errors
+
+
+def _is_the_detectors(errors: np.ndarray, axis_bin: float, least: float) -> bool:
+    shares = [np.mean(zone != 0) for zone in np.array_split(errors, _ZONES, -1)]
+    if sum(share > _LEAST_SHARE for share in shares) < _FAULTY_ZONES or errors.std() < least:
+        return False
+    mirrors = (round(2 * axis_bin) + nudge - np.arange(errors.shape[-1]) for nudge in (-1, 0, 1))
+    likeness = max(np.sum(errors * errors.take(mirror, -1, mode="wrap")) for mirror in mirrors)
+    return bool(likeness < _MOST_SYMMETRY * np.sum(errors**2))

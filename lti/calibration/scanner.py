@@ -1,0 +1,233 @@
+"""The search for a scanner's pose: several starts, then Gauss–Newton steps from coarse views to finer ones."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lti.calibration.axis import quick_offset
+from lti.calibration.derivatives import pixel_units
+from lti.calibration.evidence import LEAST_GAIN, RIVALS, Evidence
+from lti.calibration.fit import CoarseFit, Fit, is_fittable
+from lti.calibration.pose import STATED, Pose, view_times
+from lti.calibration.response import has_unsteady_exposure
+from lti.calibration.views import CoarseViews, Views
+from lti.core.errors import InputError
+from lti.core.geometry import Geometry
+from lti.problem.levels import is_signed
+from lti.problem.source import Source, strong_row
+from lti.region.bounds import generous_region
+from lti.region.shadow import Shadow
+
+_FIRST_BINS, _FINER_BINS, _FINER_BINS_OF_A_STACK = 24, (40, 64), (48, 96)
+_VIEWS, _STACK_ROWS, _BLUR = 40, 6, 0.9
+_LEAST_ROWS = 8
+"""With fewer, no roll is sought."""
+_FREE_SHARE = 0.004
+"""A finer level runs, though nothing was found, if a projection costs under this share of the scan's own."""
+_GROSS_MISFIT = 0.03
+"""Beyond the noise. A pose that leaves more may be at a wrong minimum."""
+_SEARCHED_SHARE = 0.45
+"""The axis is sought this share of the detector's width to either side."""
+_TILTS_DEG = range(15, 76, 10)
+_MOST_LINEARISATIONS, _MOST_STEPS = 4, 3
+_NEAR, _SETTLED, _LONGEST_STEP = 0.7, 0.03, 2.0
+"""Coarse pixels. Derivatives hold over the first, and a step under the second ends the search."""
+_LEAST_GAIN_OF_THE_SENSE, _SAME_PRICE = 0.3, 0.05
+_SUSPICION = 0.35
+"""The share of the least gain at which a parameter is followed up."""
+_WORTH_A_START = 1.5
+"""Times the misfit of the best pose so far."""
+_PRECISE = 0.1
+"""In the file's pixels. Standard errors under this need no finer level."""
+
+
+class FoundPose(NamedTuple):
+    pose: Pose
+    """The parameters that were accepted."""
+    estimates: dict[str, np.ndarray]
+    """All that were tried, each beside the accepted ones."""
+    errors: dict[str, float]
+    """Their standard errors."""
+    misfits: tuple[float, float]
+    """As the geometry was stated, and with ``pose``."""
+    peak: float = 0.0
+    """The line integral that the hardening's estimate refers to."""
+    has_unsteady_exposure: bool = False
+    is_gross: bool = False
+    """No pose was found that explains the views."""
+
+
+def parameters_of(geometry: Geometry, row_count: int) -> list[str]:
+    """Those that such a scanner has, and that do more than move the volume."""
+    turns, diverges = bool(geometry.axis[2] == 1), math.isfinite(geometry.source_distance)
+    has = {
+        "offset": True,
+        "roll": row_count >= _LEAST_ROWS,
+        "tilt": turns and geometry.couples_rows,
+        "row offset": diverges and geometry.couples_rows,
+        "drift": True,
+        "step": turns,
+        "distance": diverges,
+    }
+    return [name for name, is_there in has.items() if is_there]
+
+
+def has_a_sense(geometry: Geometry) -> bool:
+    """In a level parallel beam the other sense of rotation only mirrors the image."""
+    return bool(geometry.axis[2] == 1) and (math.isfinite(geometry.source_distance) or not geometry.is_planar)
+
+
+def find_pose(source: Source) -> FoundPose | None:
+    """None if the scan is too small to fit, or empty."""
+    with suppress(InputError):  # Its rays miss the region, or its source lies inside.
+        return _Search(source).run(quick_offset(source).value or 0.0) if is_fittable(source.overview) else None
+    return None
+
+
+class _Solution(NamedTuple):
+    fit: Fit
+    evidence: Evidence
+    accepted: list[str]
+
+
+class _Search:
+    def __init__(self, source: Source) -> None:
+        self.scan, self.geometry, self.work = (scan := source.overview), scan.geometry, _work(source)
+        aspect = (
+            source.row_count / len(scan.sinogram) * source.geometry.detector_spacing / scan.geometry.detector_spacing
+        )
+        self.views = Views.of(scan, aspect, view_times(source.geometry)[source.overview_views])
+        self.names, self.is_signed = parameters_of(scan.geometry, len(scan.sinogram)), is_signed(scan)
+        self.has_levels = Shadow.of(scan).leaves_field  # Else the air has given each view's level.
+        self.usual = ["offset", "roll", *["tilt"] * (not self.geometry.is_planar)]
+        self.file_units = pixel_units(source.geometry)
+        self.middle, self.levels = strong_row(scan), dict[tuple, CoarseFit]()
+
+    def run(self, offset_guess: float) -> FoundPose:
+        is_far = abs(offset_guess) > _NEAR * self.geometry.detector_spacing * self.geometry.detector_count / _FIRST_BINS
+        starts = [self.at(STATED), *self.possible([STATED.plus("offset", offset_guess)] if is_far else [])]
+        found = self.solved(min(starts, key=_unexplained), _FIRST_BINS, self.names)
+        for attempt in range(3):
+            if self.is_gross(found.fit, found.evidence.share_left(found.accepted)):
+                starts = list(self.far_starts(found.fit.pose))
+            elif has_a_sense(self.geometry) and not attempt:
+                starts = list(self.possible([replace(found.fit.pose.only(self.usual), is_reversed=True)]))
+            else:
+                break
+            start = min(starts, key=_unexplained, default=None)
+            if start is None or start.unexplained > _WORTH_A_START * found.fit.unexplained:
+                break
+            if _price(other := self.solved(start, _FIRST_BINS, self.names)) > _price(found) - _SAME_PRICE:
+                break
+            found = other
+        result, bins = self.confirmed(found, _FIRST_BINS, None), _FIRST_BINS
+        for finer in _FINER_BINS if self.geometry.couples_rows else _FINER_BINS_OF_A_STACK:
+            is_free = finer ** (3 if self.geometry.couples_rows else 2) * _VIEWS < _FREE_SHARE * self.work
+            is_rough = any(result.errors[name] > _PRECISE * self.file_units[name] for name in result.pose.changes)
+            is_wanted = is_rough and (bins == _FIRST_BINS or not self.geometry.couples_rows)
+            if (is_free or is_wanted) and 1.2 * bins < self.geometry.detector_count:
+                names = [name for name in self.names if is_free or name in (*self.usual, *result.pose.changes)]
+                result, bins = (
+                    self.confirmed(self.solved(self.at(result.pose, finer), finer, names), finer, result),
+                    finer,
+                )
+        is_unsteady = self.has_levels and has_unsteady_exposure(found.fit, self.level(found.fit.pose, _FIRST_BINS))
+        is_gross = self.is_gross(found.fit, found.evidence.share_left(found.accepted))
+        return result._replace(peak=self.views.unit, has_unsteady_exposure=is_unsteady, is_gross=is_gross)
+
+    def confirmed(self, found: _Solution, bins: int, before: FoundPose | None) -> FoundPose:
+        """A parameter that is new at this level must also lower the misfit of views that it was not fitted to."""
+        pose, evidence = found.evidence.best(found.accepted), found.evidence
+        before = before or FoundPose(STATED, {}, {}, (found.fit.misfit,) * 2)
+        misfits = before.misfits
+        if set(pose.changes) - set(before.pose.changes) or pose.is_reversed != before.pose.is_reversed:
+            without, posed = (self.at(each, bins, other_views=True) for each in (before.pose, pose))
+            if posed.unexplained >= without.unexplained:
+                pose = before.pose
+            elif not before.pose.changes:
+                misfits = without.misfit, posed.misfit
+        beside = [name for name in found.accepted if name in pose.changes or name in RIVALS]
+        estimates = {name: evidence.value(name, beside) for name in (*evidence.names, *RIVALS)}
+        errors = {name: evidence.standard_error(name, beside) for name in estimates}
+        return FoundPose(pose, before.estimates | estimates | pose.changes, before.errors | errors, misfits)
+
+    def far_starts(self, pose: Pose) -> Iterator[Fit]:
+        """Each tilt and each sense, then each offset at the best of those."""
+        pose, tilt = pose.only(["offset", "tilt"]), math.degrees(math.asin(self.geometry.central_rays[0, 2]))
+        poses = [replace(pose, is_reversed=bool(k)) for k in range(1 + has_a_sense(self.geometry))]
+        if "tilt" in self.names and not self.geometry.is_planar:
+            changes = [math.copysign(other, tilt) - tilt - pose["tilt"] for other in _TILTS_DEG]
+            poses = [each.plus("tilt", change) for each in poses for change in (0, *changes)]
+        yield from (fits := list(self.possible(poses)))
+        best = min(fits, key=_unexplained)
+        if self.is_gross(best):
+            width = self.geometry.detector_count * self.geometry.detector_spacing
+            offsets = np.linspace(-1, 1, 2 * round(_SEARCHED_SHARE * _FIRST_BINS / 1.5) + 1) * _SEARCHED_SHARE * width
+            yield from self.possible([best.pose.plus("offset", offset - best.pose["offset"]) for offset in offsets])
+
+    def possible(self, poses: list[Pose]) -> Iterator[Fit]:
+        for pose in poses:
+            with suppress(InputError):
+                yield self.at(pose)
+
+    def solved(self, fit: Fit, bins: int, names: list[str]) -> _Solution:
+        """Once anything is wrong the usual faults are free too, so that each is judged near its minimum."""
+        for _ in range(_MOST_LINEARISATIONS):
+            coarse, start = self.level(fit.pose, bins), fit.pose
+            evidence = Evidence(coarse, fit, names, units := pixel_units(coarse.geometry))
+            for _ in range(_MOST_STEPS):
+                accepted = evidence.accepted()
+                is_faulty = fit.pose.is_reversed or set(evidence.accepted(_SUSPICION)) & set(names)
+                pose = evidence.best([*accepted, *(name for name in self.usual if name in names and is_faulty)])
+                if (distance := pose.distance(fit.pose, units)) < _SETTLED:
+                    return _Solution(fit, evidence, accepted)
+                pose = fit.pose.towards(pose, min(1, _LONGEST_STEP / distance))
+                if pose.distance(start, units) > _NEAR:
+                    fit = self.at(pose, bins)
+                    break
+                evidence.move_to(fit := coarse.at(pose))
+            else:
+                break
+        return _Solution(fit, evidence, evidence.accepted())
+
+    def at(self, pose: Pose, bins: int = _FIRST_BINS, other_views: bool = False) -> Fit:
+        return self.level(pose, bins, other_views).at(pose)
+
+    def level(self, pose: Pose, bins: int, other_views: bool = False) -> CoarseFit:
+        """One serves the poses whose rays cross about the same region."""
+        stride = max(1, round(len(self.views.times) / (_VIEWS * max(1, bins / 48))))
+        near = round(pose["offset"] / self.geometry.detector_spacing * 10 / self.geometry.detector_count)
+        first = stride // 2 * other_views
+        key = bins, first, pose.is_reversed, round(pose["tilt"] / 3), near
+        if key not in self.levels:
+            size = bins if self.geometry.couples_rows else _STACK_ROWS, bins
+            views = CoarseViews(self.views.some(slice(first, None, stride)), size, None, _BLUR, self.middle)
+            region = generous_region(replace(self.scan, geometry=pose.applied(self.geometry, self.views.times)))
+            self.levels[key] = CoarseFit(views, region, self.is_signed, self.has_levels, pose)
+        return self.levels[key]
+
+    def is_gross(self, fit: Fit, share_left: float = 1.0) -> bool:
+        return fit.misfit * share_left**0.5 > math.hypot(
+            _GROSS_MISFIT, 2 * self.level(fit.pose, _FIRST_BINS).relative_noise
+        )
+
+
+def _unexplained(fit: Fit) -> float:
+    return fit.unexplained
+
+
+def _price(solution: _Solution) -> float:
+    pose = solution.fit.pose
+    gains = [LEAST_GAIN[name] for name in solution.accepted] + [_LEAST_GAIN_OF_THE_SENSE] * pose.is_reversed
+    return math.log(solution.fit.unexplained * solution.evidence.share_beyond_noise + 1e-30) + sum(
+        map(math.log1p, gains)
+    )
+
+
+def _work(source: Source) -> float:
+    """Of one projection of the whole scan."""
+    return source.row_count * math.prod(source.geometry.shape[-2:]) * source.geometry.detector_count
