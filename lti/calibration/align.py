@@ -15,7 +15,7 @@ from lti.core.scan import Scan
 from lti.core.transforms import Transforms, rotation
 from lti.io.alignment_files import AlignmentFile, file_beside, read_alignment, write_alignment
 from lti.io.angles import given_angles, read_angles
-from lti.io.load_options import LoadOptions
+from lti.io.load_options import TILT_KEYS, LoadOptions
 from lti.io.mdoc import read_mdoc
 from lti.io.recording import PROJECTIONS, Frames, Recording
 from lti.problem.source import Source
@@ -135,10 +135,10 @@ def found_alignment(
     """From all the file's rows."""
     is_automatic = recording.is_tilt_series and options.mend and not recording.is_aligned
     # Reading rows as bins mirrors the views. Reversing the aligned bins makes that a rotation, by −90°.
-    is_parallel = geometry.is_planar and math.isinf(geometry.source_distance)
     is_transposed, stated = _is_transposed(still.frames), recording.tilt_axis_deg
     guess = 0.0 if stated is None else -(stated + 90) if is_transposed else stated
-    is_mirrored = is_transposed and is_parallel and not geometry.detector_offset
+    is_symmetric = geometry.is_planar and not (geometry.detector_offset or options.given("vectors", *TILT_KEYS))
+    is_mirrored = is_transposed and is_symmetric and (stated is not None or math.isinf(geometry.source_distance))
     if abs(guess % 360 - 180) < 45 or (stated is not None and is_mirrored):
         # Even views that are not aligned need the half turn, or the volume has the wrong hand.
         turned = Transforms.undoing(np.zeros((still.frames.shape[1], 2)), 180.0 * round(guess / 180))

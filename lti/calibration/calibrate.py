@@ -30,10 +30,12 @@ from lti.calibration.rings import LEAST_TURN_DEG, PixelGains
 from lti.calibration.scanner import FoundPose, find_pose
 from lti.calibration.sheet_values import rough_part
 from lti.calibration.stripes import remove_stripes
+from lti.core.equivalence import as_vectors
 from lti.core.errors import InputError
 from lti.core.geometry import Geometry
 from lti.core.scan import HARDENING, Estimate, Scan
 from lti.core.transforms import Transforms
+from lti.core.vector_geometry import VectorGeometry
 from lti.io.alignment_files import AlignmentFile
 from lti.io.angles import given_angles
 from lti.io.load_options import LoadOptions
@@ -127,6 +129,12 @@ class Calibration:
         if not self._hardening:
             return rays
         return replace(rays, values=rays.values * (1 + self._hardening * rays.values))
+
+    def recorded_geometry(self) -> VectorGeometry:
+        geometry = as_vectors(self.geometry, self._row_count)
+        for resampler in filter(None, (self._poser, self._aligner, self._unshifter)):
+            geometry = resampler.recorded(geometry)
+        return geometry
 
     def _aligned(self, rows: slice) -> Rays:
         return self._recorded(rows) if self._aligner is None else self._aligner.read(self._recorded, rows)

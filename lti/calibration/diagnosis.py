@@ -162,7 +162,7 @@ def _bad_rays(scan: Scan, coarse: CoarseFit) -> Explanations:
 def _other_unit(scan: Scan, _: CoarseFit) -> Explanations:
     geometry, (order, along) = scan.geometry, scan.geometry.path
     angles = {"the angles fit better as radians. Try --angle-unit rad": np.rad2deg(geometry.angles_deg)}
-    for factor in (factor for factor in (0.5, 2.0) if factor * np.ptp(along) < 400):
+    for factor in (factor for factor in (1 / 3, 0.5, 2.0) if factor * np.ptp(along) < 400):
         angles[f"the views fit better over about {factor * np.ptp(along):.0f}°. Check --angles"] = (
             factor * along[order.argsort()]
         )

@@ -11,13 +11,13 @@ from lti.calibration.fit import CoarseFit, Fit
 from lti.calibration.pose import Pose
 
 LEAST_GAIN = {
-    "offset": 0.4,
-    "roll": 0.25,
-    "tilt": 0.6,
-    "row offset": 2.0,
-    "drift": 2.0,
-    "step": 4.0,
-    "distance": 3.0,
+    "offset": 0.22,
+    "roll": 0.12,
+    "tilt": 0.3,
+    "row offset": 1.0,
+    "drift": 1.0,
+    "step": 2.5,
+    "distance": 1.5,
     "air": 0.1,
     "hardening": 0.1,
 }
@@ -27,9 +27,11 @@ A coarse volume leaves a misfit of its own on a limited arc, which some paramete
 """
 RIVALS = ("air", "hardening")
 """Faults of the response, which are fitted here so that they are never taken for faults of the pose."""
+_WITHOUT_AIR = 2.2
+"""Times those gains. With no air to bound the volume and to give the views' levels, that misfit is larger."""
 _SURE_NOISE = 0.85
 """The share of the misfit that may be put down to noise, whose level is itself an estimate."""
-_CHANCE_RAYS = 200
+_CHANCE_RAYS = 700
 """Noise that a parameter fits by chance holds at most the energy of this many coarse rays."""
 _LIKELY_PIXELS, _LIKELY_DRIFT_PIXELS = 10.0, 1.0
 """A change of this many coarse pixels costs as much as the misfit, which keeps what the data leave open small."""
@@ -67,6 +69,9 @@ class Evidence:
     def share_beyond_noise(self) -> float:
         return self._beyond_noise(self._energy) / max(self._energy, 1e-30)
 
+    def least_gain(self, name: str) -> float:
+        return LEAST_GAIN[name] * (_WITHOUT_AIR if self._coarse.has_levels else 1)
+
     def share_left(self, names: Iterable[str]) -> float:
         return max(self._solved(names)[1], 0) / max(self._energy, 1e-30)
 
@@ -78,7 +83,7 @@ class Evidence:
             if "hardening" in names and values[-1] < 0:  # No beam softens.
                 return math.inf
             return math.log(self._beyond_noise(energy)) + sum(
-                math.log1p(strictness * LEAST_GAIN[name]) for name in names
+                math.log1p(strictness * self.least_gain(name)) for name in names
             )
 
         subsets = (names for size in range(len(self._places) + 1) for names in combinations(self._places, size))
@@ -96,7 +101,7 @@ class Evidence:
         """Of the least certain of its numbers, while those ``beside`` it are free too."""
         free = self._free(names := [name, *beside])
         variances = np.linalg.inv(self._damped()[np.ix_(free, free)]).diagonal()[: len(self._places[name])]
-        return math.sqrt(variances.max() * LEAST_GAIN[name] * self._beyond_noise(self._solved(names)[1])) / 3
+        return math.sqrt(variances.max() * self.least_gain(name) * self._beyond_noise(self._solved(names)[1])) / 3
 
     def _solved(self, names: Iterable[str]) -> tuple[np.ndarray, float]:
         free, values = self._free(names), np.zeros(len(self._values))

@@ -93,7 +93,7 @@ class CoarseFit:
         self, views: CoarseViews, region: Region, is_signed: bool = False, has_levels: bool = False, near: Pose = STATED
     ) -> None:
         self.views, self.geometry, self.rest = views, views.geometry, views.rest
-        self._is_signed, self._has_levels = is_signed, has_levels
+        self._is_signed, self.has_levels = is_signed, has_levels
         region = region.with_pixels(self.geometry.axis_spacing)
         self._region = region = region.reached(
             posed := near.applied(self.geometry, views.times), range(len(views.rows))
@@ -185,7 +185,7 @@ class CoarseFit:
         """A slab's uniform mean, without which steps would ring at the detector's edges; the structure; the levels."""
         inside, levels = torch.ones_like(radon.adjoint(data)), torch.zeros(data.shape[1], 1)
         inside = inside if self._support is None else inside * self._support
-        if self._has_levels and self._is_signed:
+        if self.has_levels and self._is_signed:
             levels = ((data * known).sum((0, 2)) / known.sum((0, 2)).clamp_min(1e-9))[:, None]
         data, paths = known * (data - levels), known * radon(inside)
         mean = float((data * paths).sum() / paths.square().sum().clamp_min(1e-30)) * bool(self._region.slab)
@@ -210,7 +210,7 @@ class CoarseFit:
         state = solver.start(uniform + structure)
         projections = radon(state.x)
         for number in count():
-            own = ViewChanges(projections, known, self._ramp, axes if number else 0, self._has_levels)
+            own = ViewChanges(projections, known, self._ramp, axes if number else 0, self.has_levels)
             for _ in range(_STEPS_A_ROUND):
                 state = solver.step(state)
             projections, signal = radon(state.x), known * (data - levels)
@@ -245,7 +245,7 @@ class CoarseFit:
             changed = self._radon(pose.plus(name, _DIFFERENCE * units[name]))(fit.volume)
             derivatives[name] = (changed - projections)[None] / _DIFFERENCE
         columns = torch.cat([derivatives[name] for name in names])
-        own = ViewChanges(projections, known, self._ramp, 0, self._has_levels)
+        own = ViewChanges(projections, known, self._ramp, 0, self.has_levels)
         is_free = self._feasible(torch.ones_like(fit.volume)) * (self._is_signed | (fit.volume > 0))
         solver = Fista(lambda x: radon.adjoint(own.remainder(radon(x) - columns)[0]), lambda x: x.mul_(is_free))
         state = solver.start(fit.volume.new_zeros(len(columns), *fit.volume.shape))
@@ -257,7 +257,11 @@ class CoarseFit:
         return {name: part / units.get(name, 1) for name, part in zip(names, parts, strict=True)}
 
     def products(self, first: Tensor, second: Tensor) -> np.ndarray:
-        """The inner products of two lists of residuals, under the ramp filter."""
+        """The inner products of two lists of residuals, under the ramp filter.
+
+        Neighbouring views are averaged: a wrong pose persists from one to the next, unlike noise and aliasing.
+        """
+        first, second = (_steady(each, torch.ones(1)) for each in (first, second))
         return (first.flatten(1).double() @ self._ramp(second).flatten(1).double().T).numpy()
 
     def _views_at(self, motion: Motion, pose: Pose, seen: Tensor | None = None) -> tuple[Tensor, Tensor]:

@@ -69,7 +69,10 @@ def contradiction(estimates: list[Estimate], is_reversed: bool = False) -> str:
     """For faults that were found and not corrected."""
     if is_reversed:
         return OTHER_SENSE
-    return f"{', and '.join(map(statement, estimates))}. {_LEAVE_IT}"
+    causes = ", and ".join(map(statement, estimates))
+    if any(estimate.name == WORDING["offset"].label for estimate in estimates):
+        return f"the rotation axis is off centre: {causes}. Check --center. {_LEAVE_IT}"
+    return f"{causes}. {_LEAVE_IT}"
 
 
 def is_contradiction(warning: str) -> bool:

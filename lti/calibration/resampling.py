@@ -11,6 +11,7 @@ from torch.nn.functional import grid_sample
 from lti.calibration.rays import Rays
 from lti.core.memory import require_memory
 from lti.core.transforms import Transforms
+from lti.core.vector_geometry import VectorGeometry
 
 _KERNEL_ROWS = 2
 _VALUES_A_BAND = 8_000_000
@@ -36,6 +37,14 @@ class Resampler:
         values, shares = (np.stack(part, 1) for part in zip(*moved, strict=True))
         faults = Counter({cause: -(-count * len(wanted) // len(band)) for cause, count in rays.faults.items()})
         return Rays(values, None if (shares == 1).all() else shares, faults)
+
+    def recorded(self, aligned: VectorGeometry) -> VectorGeometry:
+        """The rays of the recorded views, from those of the aligned ones."""
+        sources, centres, *steps = aligned.frames
+        steps, transforms = np.stack(steps, -1), self.transforms  # type: ignore[assignment]
+        centres = centres + (steps @ transforms.shifts[..., None])[..., 0]
+        across, down = np.moveaxis(steps @ transforms.matrices, -1, 0)
+        return VectorGeometry(np.hstack([sources, centres, across, down]), aligned.detector_shape, aligned.beam)
 
     def forget(self) -> None:
         self._band = None

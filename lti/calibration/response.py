@@ -16,6 +16,7 @@ from lti.core.progress import listening
 from lti.methods.cascade import CascadeOptions, cascade
 from lti.problem.binning import bin_detector
 from lti.problem.levels import is_signed
+from lti.problem.noise import noise_level
 from lti.problem.result import image_alone
 from lti.problem.source import Source, rows_around, strong_row, views_in_use
 from lti.region.bounds import generous_region
@@ -75,8 +76,8 @@ def _flattest(source: Source, peak: float) -> float:
 
 def has_unsteady_exposure(fit: Fit, coarse: CoarseFit) -> bool:
     """Whether the views' levels jump by more than all that the fit leaves unexplained."""
-    jumps = _jumps(fit.levels, coarse.views.times).std() / coarse.spread
-    return bool(jumps > max(fit.misfit, _LEAST_EXPOSURE))
+    chance = 4 * coarse.views.noise * coarse.views.unit / fit.residuals[:, 0].size ** 0.5
+    return noise_level(fit.levels) > max(max(fit.misfit, _LEAST_EXPOSURE) * coarse.spread, chance)
 
 
 def exposure_errors(source: Source) -> np.ndarray:
@@ -85,11 +86,11 @@ def exposure_errors(source: Source) -> np.ndarray:
     views, overview = views[source.geometry.views(views).path[0]], source.overview
     scan = source.coarsened(views) if len(views) > len(source.overview_views) else overview
     coarse = CoarseViews(Views.of(scan), _EXPOSURE_SIZE, None, SMOOTH, strong_row(scan))
-    levels = CoarseFit(coarse, generous_region(scan), is_signed(scan), True).at().levels
-    errors = np.zeros(len(source.geometry.angles_deg))
-    errors[views] = _jumps(levels, view_times(source.geometry)[views])
+    fit, errors = (
+        CoarseFit(coarse, generous_region(scan), is_signed(scan), True).at(),
+        np.zeros(source.geometry.shape[-2]),
+    )
+    is_fitted = np.mean(fit.residuals != 0, (0, 2)) > 0.5  # The steepest rays may leave a slab's region.
+    levels, times = fit.levels[is_fitted], view_times(source.geometry)[views[is_fitted]]
+    errors[views[is_fitted]] = levels - Legendre.fit(times, levels, min(_SMOOTH_DEGREE, len(times) // 6))(times)
     return errors
-
-
-def _jumps(levels: np.ndarray, times: np.ndarray) -> np.ndarray:
-    return levels - Legendre.fit(times, levels, min(_SMOOTH_DEGREE, len(times) // 6))(times)

@@ -10,7 +10,7 @@ import numpy as np
 
 from lti.calibration.axis import quick_offset
 from lti.calibration.derivatives import pixel_units
-from lti.calibration.evidence import LEAST_GAIN, RIVALS, Evidence
+from lti.calibration.evidence import RIVALS, Evidence
 from lti.calibration.fit import CoarseFit, Fit, is_fittable
 from lti.calibration.pose import STATED, Pose, view_times
 from lti.calibration.response import has_unsteady_exposure
@@ -222,7 +222,7 @@ def _unexplained(fit: Fit) -> float:
 
 def _price(solution: _Solution) -> float:
     pose = solution.fit.pose
-    gains = [LEAST_GAIN[name] for name in solution.accepted] + [_LEAST_GAIN_OF_THE_SENSE] * pose.is_reversed
+    gains = [solution.evidence.least_gain(name) for name in solution.accepted] + [_LEAST_GAIN_OF_THE_SENSE] * pose.is_reversed
     return math.log(solution.fit.unexplained * solution.evidence.share_beyond_noise + 1e-30) + sum(
         map(math.log1p, gains)
     )

@@ -62,6 +62,7 @@ def _facts(file: "ScanFile") -> dict[str, Any]:
         "pixel_size": grid.pixel_size,
         "value_range": [float(scan.sinogram.min()), float(scan.sinogram.max())],
         "noise": plan.levels.noise,
+        "parameters": [estimate._asdict() for estimate in scan.estimates],
         "notes": plan.notes,
         "warnings": plan.warnings,
     }
@@ -99,6 +100,15 @@ def _lines(facts: dict[str, Any]) -> list[tuple[str, str]]:
         ("missing", directions("missing")),
         ("integrals", f"{shown(low)} to {shown(high)}, with noise of about {facts['noise']:.2g}"),
         ("image", f"{'x'.join(map(str, facts['grid_shape']))} pixels of {facts['pixel_size']:.5g}{unit}"),
+        *(("scanner" * (not k), row) for k, row in enumerate(_table(facts["parameters"]))),
         *(("checked" if isinstance(note, Detail) else "assumed", note) for note in facts["notes"]),
         *(("warning:", warning) for warning in facts["warnings"]),
     ]
+
+
+def _table(parameters: list[dict[str, Any]]) -> list[str]:
+    from lti.core.scan import Estimate
+    from lti.report.parameters import parameter_rows
+
+    rows = parameter_rows([Estimate(**each) for each in parameters])
+    return [f"{name:<21}{given:<11}{found:<16}{error:<16}{applied}" for name, given, found, error, applied in rows]

@@ -36,6 +36,7 @@ def reconstruct(
     adapt: Annotated[float | None, Option(metavar="MINUTES", help="Fine-tune the model on this volume.")] = None,
     save_model: Annotated[Path | None, Option(metavar="FILE", help="Keep the model that --adapt leaves.")] = None,
     save_alignment: Annotated[Path | None, Option(metavar="FILE", help="Also write IMOD's .xf and .tlt.")] = None,
+    save_geometry: Annotated[Path | None, Option(metavar="FILE", help="Also write the vectors, as found.")] = None,
     segmentation: Annotated[Path | None, Option(metavar="PNG", help="Also write the thresholded image.")] = None,
     boundary: Annotated[Path | None, Option(metavar="PNG", help="Also write the edges over the image.")] = None,
     report: Annotated[Path | None, Option(metavar="HTML", help="Also write a page about the result.")] = None,
@@ -49,6 +50,7 @@ def reconstruct(
     """Reconstruct a scan."""
     from lti.core.scan import Detail
     from lti.io.alignment_files import alignment_paths
+    from lti.io.geometry3d import save_vectors
     from lti.io.load_options import LoadOptions
     from lti.io.pictures import save_png, tiled
     from lti.io.writers import check_method, check_output
@@ -69,7 +71,7 @@ def reconstruct(
         raise InputError("--save-model keeps an adapted model, so it needs --adapt MINUTES")
     inputs = [scan, model, support, *(described.get(name) for name in ("angles", "flats", "darks", "vectors"))]
     outputs = [output, *(path for path, _ in extras.values() if path)]
-    for path in alignment_paths(save_alignment) if save_alignment else ():
+    for path in filter(None, [*(alignment_paths(save_alignment) if save_alignment else ()), save_geometry]):
         check_writable(path)
         outputs.append(path)
     check_distinct(outputs, [Path(path) for path in inputs if path])
@@ -80,6 +82,8 @@ def reconstruct(
     with progress_shown():
         file = ScanFile(scan, LoadOptions(**described))
         check_distinct(outputs, file.linked)
+        if save_geometry:
+            save_vectors(file.recorded_geometry(), save_geometry)
         plan = make_plan(file, method, None, model, options, device, support, adapt)
         if save_model and plan.adapted is not None:
             store.save_model(plan.adapted, save_model, description=f"adapted to {scan.name} for {adapt:g} minutes")
@@ -98,7 +102,8 @@ def reconstruct(
     if preview and report:
         from lti.report.html import write_report
 
-        write_report(report, scan.name, result, preview, file.slices, shlex.join(["lti", *context.obj]), file.alignment)
+        command = shlex.join(["lti", *context.obj])
+        write_report(report, scan.name, result, preview, file.slices, command, file.alignment, file.sample.estimates)
 
     say_notes(note for note in result.notes if not isinstance(note, Detail))
     if len(file.slices) > 1 and (segmentation or output.suffix.lower() == ".png"):

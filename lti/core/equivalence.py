@@ -8,9 +8,10 @@ import numpy as np
 
 from lti.core.cone_beam import ConeBeam
 from lti.core.errors import InputError
-from lti.core.geometry import Geometry, ParallelBeam
+from lti.core.geometry import FanBeam, Geometry, ParallelBeam
 from lti.core.geometry3d import Geometry3D, circular_frames
 from lti.core.grid import Grid
+from lti.core.vector_geometry import VectorGeometry
 
 _SAME_RAY = 0.05
 """In pixels."""
@@ -33,6 +34,20 @@ def simplest(geometry: Geometry, grid: Grid) -> Geometry:
     plane, (heights, strays) = _plane(geometry), _row_heights(geometry, max(grid.shape[1:]) * grid.pixel_size / 2)
     strays = strays + np.abs(heights - grid.coordinates()[2].ravel())
     return plane if plane is not None and strays.max() < _SAME_RAY * grid.pixel_size else geometry
+
+
+def as_vectors(geometry: Geometry, row_count: int) -> VectorGeometry:
+    """The same rays by vectors. A stack's slices lie one bin apart."""
+    if isinstance(geometry, Geometry3D):
+        return VectorGeometry(geometry.vectors, geometry.detector_shape, geometry.beam)
+    shape, lengths = (row_count, geometry.detector_count), geometry.parameters()
+    if not isinstance(geometry, FanBeam):
+        level = VectorGeometry.laminography(geometry.angles_deg, shape, geometry.detector_spacing, tilt_deg=0)
+        return level.shifted(geometry.detector_offset)
+    if row_count > 1:
+        raise InputError("a stack of fans has a source for each slice, which vectors cannot hold: use --geometry cone")
+    del lengths["detector_count"]
+    return as_vectors(ConeBeam(detector_shape=shape, **lengths), 1)
 
 
 def level_rows(geometry: Geometry, row_count: int) -> LevelRows | None:

@@ -33,7 +33,7 @@ FAULTS = {
     "fan": (*_ANYWHERE, "hardening", "sense"),
     "cone": (*_ANYWHERE, "hardening", "sense", "roll"),
     "laminography": (*_ANYWHERE, "sense", "roll", "tilt"),
-    "tomosynthesis": ("exposure", "rings", "jumps"),
+    "tomosynthesis": ("exposure", "jumps"),
     "tilt series": ("jumps", "roll", "bar"),
 }
 """The faults that are drawn for each kind of scanner."""
@@ -69,8 +69,12 @@ class Scanner:
         peak = float(scanner._measured(geometry)[1].max())
         return replace(scanner, fine=scanner.fine * rng.uniform(0.9, 2.2) / peak)
 
-    def scanned(self, faults: Collection[str] = (), mend: bool = True) -> tuple[Scan, np.ndarray]:
-        """The scan as it is loaded, and the truth."""
+    @property
+    def thickness(self) -> int | None:
+        return min(self.grid.shape) if self.kind in _FLAT_KINDS else None
+
+    def scanned(self, faults: Collection[str] = (), corrects: bool = True) -> tuple[Scan, np.ndarray]:
+        """The scan as it is loaded, and the truth. A tilt series is converted even if nothing ``corrects`` it."""
         rng = np.random.default_rng([self.seed, 1])
         truth, integrals = self._measured(_posed(self.geometry, faults, rng))
         if "drift" in faults and not self.geometry.couples_rows:
@@ -78,10 +82,12 @@ class Scanner:
         counts = np.random.default_rng(self.seed).poisson(self.photons * _transmission(integrals, faults, rng))
         if self.kind != "tilt series":
             values = -np.log(np.maximum(counts, 0.5) / self.photons).astype(np.float32)
-            return calibrate(Scan(values, self.geometry, self.grid), values="integrals", mend=mend), truth
+            return calibrate(Scan(values, self.geometry, self.grid), values="integrals", mend=corrects), truth
         with tempfile.TemporaryDirectory() as folder:
             mrcfile.write(path := Path(folder) / "series.mrc", counts.swapaxes(0, 1).astype(np.float32))
-            scan = load(path, angles=self.geometry.angles_deg, size=self.grid.shape[1:], pixel_size=1.0, mend=mend)
+            scan = load(
+                path, angles=self.geometry.angles_deg, size=self.grid.shape[1:], pixel_size=1.0, align=corrects and None
+            )
         return scan, truth
 
     def error(self, image: np.ndarray, truth: np.ndarray) -> float:

@@ -19,6 +19,7 @@ from lti.core.geometry import Geometry
 from lti.core.grid import Grid
 from lti.core.memory import require_memory
 from lti.core.scan import Scan
+from lti.core.vector_geometry import VectorGeometry
 from lti.io.alignment_files import AlignmentFile
 from lti.io.angles import angle_list, given_angles, number_pair
 from lti.io.axes import find_axes, parse_axes
@@ -176,6 +177,10 @@ class ScanFile(Source):
         scan = replace(self.read(rows), geometry=region.seen_from_box(self.geometry), grid=region.grid)
         return scan if self.is_stack else scan.with_rays(lambda rays: rays[0])
 
+    def recorded_geometry(self) -> VectorGeometry:
+        """The rays of every pixel of the file as calibration placed them, whatever ``bin`` and ``arc`` keep."""
+        return self._calibration.recorded_geometry()
+
     def further_findings(self) -> Findings:
         """Of the kinds of bad ray that were met in reading the blocks, and that the sample does not show."""
         sampled = self._met[sampled_rows(self.row_count, self.geometry)]
@@ -207,6 +212,9 @@ class ScanFile(Source):
             self._findings.detail(
                 "no detector spacing is known, so lengths are in bins. Use --detector-spacing to set it."
             )
+        is_found_across = options.axes is None and recording.axes is None and frames.axes[1:] == ("detector", "slice")
+        if is_found_across and geometry.couples_rows and recording.tilt_axis_deg is None:
+            recording = replace(recording, tilt_axis_deg=-90.0)  # So that the views are turned, and not mirrored.
         self._calibrate(recording, frames, geometry, None if is_unit_known else angles, given)
         if not self.is_3d and math.isfinite(geometry.source_distance) and len(self.slices) > 1:
             self._findings.note(

@@ -11,10 +11,12 @@ from PIL import Image
 from lti.calibration.align import Alignment
 from lti.core.atomic import atomic_path
 from lti.core.reconstruction import Reconstruction
+from lti.core.scan import Estimate
 from lti.io.pictures import display_range, grey
 from lti.report.alignment import alignment_panel
 from lti.report.charts import convergence_chart, directions_chart
 from lti.report.colours import COOL_TO_WARM, DARK_TO_HOT, data_address
+from lti.report.parameters import parameter_rows
 from lti.report.preview import Preview
 from lti.report.viewer import viewer_of
 
@@ -38,6 +40,7 @@ def write_report(
     slice_numbers: Sequence[int],
     command: str,
     alignment: Alignment | None = None,
+    estimates: Sequence[Estimate] = (),
 ) -> None:
     """``slice_numbers`` are the file's own numbers for the volume's slices."""
     environment = jinja2.Environment(loader=jinja2.PackageLoader("lti.report", ""), autoescape=True)
@@ -57,6 +60,7 @@ def write_report(
         directions=directions_chart(result.wedge),
         convergence=convergence_chart(result.history) if result.history else "",
         facts=[("image", size), ("slices", len(slice_numbers)), *settings],
+        parameters=parameter_rows(estimates),
         command=command,
         alignment=alignment_panel(alignment),
     )
