@@ -11,6 +11,8 @@ from lti.core.scan import Scan
 from lti.problem.source import InMemory, Source
 
 _CLEARLY_BETTER = 0.8
+_SHUFFLED = 0.95
+"""Radians over many turns put more alike views side by side. Misread degrees do not, yet some image fits them."""
 _SOUND = 2.0
 """Times the misfit that noise and coarse pixels leave."""
 
@@ -19,6 +21,8 @@ def in_radians(as_degrees: Source, as_radians: Source, span: float, findings: Fi
     """For angles without a unit. They are degrees, unless they span under two turns in radians or only radians fit."""
     angles, is_narrow = as_degrees.geometry.angles_deg, 0 < span <= 4.05 * np.pi
     if not is_narrow and np.allclose(angles, angles.round(2), atol=1e-4, rtol=0):
+        return False
+    if not is_narrow and _roughness(as_radians.overview) > _SHUFFLED * _roughness(as_degrees.overview):
         return False
     if (degrees := CoarseFit.of(as_degrees.overview)) is None:
         return False
@@ -33,6 +37,10 @@ def in_radians(as_degrees: Source, as_radians: Source, span: float, findings: Fi
     if not is_right and other < 3 * misfit:
         findings.warn(f"the angles span only {span:.3g}, and were taken as degrees. Set --angle-unit.")
     return is_right
+
+
+def _roughness(scan: Scan) -> float:
+    return float(scan.sinogram.diff(dim=1).abs().mean())
 
 
 def _centred_misfit(scan: Scan) -> float:

@@ -26,14 +26,17 @@ _LEVELS = (28, 56, 112)
 """Bins of each coarse copy."""
 
 
-def missing_offset(source: Source, fitted: Offset, is_asked: bool, findings: Findings, is_alone: bool) -> Offset:
+def missing_offset(
+    source: Source, fitted: Offset, is_asked: bool, findings: Findings, is_alone: bool, is_sound: bool
+) -> Offset:
     """What the detector offset lacks, by the surest estimate. Its value is None unless it is to be applied.
 
     ``fitted`` is that of the scanner's fit, and is 0 if that did not accept it. ``is_asked`` makes it an error not to
-    know, and ``is_alone`` says that other faults would mislead the other estimates.
+    know, and ``is_alone`` says that other faults would mislead the other estimates. Only a scan that
+    ``is_sound`` has a sharp image to seek.
     """
     geometry, stated, count = source.geometry, source.geometry.detector_offset, source.geometry.detector_count
-    change, why, uncertainty = found = fitted if is_alone else estimate_offset(source, fitted)
+    change, why, uncertainty = found = fitted if is_alone else estimate_offset(source, fitted, is_sound)
     is_sure, within = uncertainty <= max(_SURE_BINS, _SURE_SHARE * count), f"only to ±{uncertainty:.1f} bins"
     shift = 0.0 if change is None else abs(change) / geometry.detector_spacing
     harmless = min(max(_HARMLESS_SHARE * count, _HARMLESS_BINS[0]), _HARMLESS_BINS[1])
@@ -65,10 +68,10 @@ def shifted(scan: Scan, offset: float | None) -> Scan:
     return replace(scan, geometry=scan.geometry.shifted(offset)) if offset else scan
 
 
-def estimate_offset(source: Source, fitted: Offset) -> Offset:
+def estimate_offset(source: Source, fitted: Offset, is_sound: bool) -> Offset:
     """What the detector offset lacks. The sharpest image is sought only where the other estimates are unsure."""
     best = min(quick_offset(source), fitted, key=lambda offset: offset.uncertainty)
-    if best.uncertainty <= max(_SURE_BINS / 2, _SURE_SHARE * source.geometry.detector_count):
+    if not is_sound or best.uncertainty <= max(_SURE_BINS / 2, _SURE_SHARE * source.geometry.detector_count):
         return best
     return min(_sharpest_offset(source), best, key=lambda offset: offset.uncertainty)
 

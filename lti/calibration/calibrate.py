@@ -13,7 +13,7 @@ from lti.calibration import counts
 from lti.calibration.air import find_air
 from lti.calibration.align import Alignment, found_alignment, given_alignment
 from lti.calibration.angles import in_radians
-from lti.calibration.axis import missing_offset
+from lti.calibration.axis import missing_offset, quick_offset
 from lti.calibration.bad_rays import BadRays
 from lti.calibration.collimator import inside_the_beam
 from lti.calibration.conversion import Conversion
@@ -110,17 +110,20 @@ class Calibration:
             if in_radians(self._source(), radians, float(np.ptp(unknown_unit)), findings):
                 self._turn_to(radians.geometry)
                 findings.note("the angles were read as radians, which fit the data better. Use --angle-unit to set it.")
+        if options.mend and not options.remove_stripes and not recording.is_tilt_series:
+            self._find_rings(self._sample)
         self._align(given)
         # Alignment has placed a tilt series, whose views are too noisy for more.
         is_placed = self.alignment.is_centred or bool(self.conversion.sheet and recording.is_tilt_series)
         is_asked = "auto" in (options.detector_offset, options.center, options.axis_tilt)
         found = find_pose(self._source()) if (options.mend and not is_placed) or is_asked else None
         pose = self._pose_to_apply(found) if found else STATED
-        if is_asked or (options.mend and not is_placed and "offset" not in self._fixed):
+        # Over a short sweep of a flat detector an offset only moves the volume.
+        is_sweep = self.geometry.couples_rows and np.ptp(self.geometry.path[1]) < LEAST_TURN_DEG
+        is_open = options.mend and not (is_placed or is_sweep or "offset" in self._fixed)
+        if is_asked or is_open:
             pose = self._with_surest_offset(pose, found)
         self._apply(pose)
-        if options.mend and not options.remove_stripes and not recording.is_tilt_series:
-            self._find_rings(self._sample)
         if found is not None:
             self._find_response(found)
 
@@ -186,7 +189,9 @@ class Calibration:
             fitted = Offset(pose["offset"], "the scanner's fit", 2 * found.errors["offset"] / stated.detector_spacing)
         is_asked = "auto" in (self._options.detector_offset, self._options.center)
         source = self._source(others.applied(stated, view_times(stated)))
-        best = missing_offset(source, fitted, is_asked, self._findings, is_alone=bool(others.changes))
+        best = missing_offset(
+            source, fitted, is_asked, self._findings, bool(others.changes), not (found and found.is_gross)
+        )
         name, error = WORDING["offset"].label, best.uncertainty / 2 * stated.detector_spacing
         if best.value is not None:
             value = stated.detector_offset + best.value
@@ -236,7 +241,8 @@ class Calibration:
             return
         rows = as_slice(rows_around(range(self._row_count), self._row_count // 2, _RING_ROWS))
         band = sample if len(sample.values) == self._row_count else self._without_bad_rays(rows)
-        axis = (geometry.detector_count - 1) / 2 - geometry.detector_offset / geometry.detector_spacing
+        offsets = geometry.detector_offset + np.array([0, quick_offset(self._source()).value or 0])
+        axis = (geometry.detector_count - 1) / 2 - offsets / geometry.detector_spacing
         self._pixel_gains = PixelGains.found(sample, band, views, axis, self._bad_rays.span)
         if self._pixel_gains is not None:
             self._forget()

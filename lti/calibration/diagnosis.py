@@ -18,6 +18,7 @@ from lti.calibration.pose import Pose
 from lti.calibration.scanner import find_pose, has_a_sense
 from lti.core.errors import InputError
 from lti.core.scan import Scan
+from lti.problem.noise import noise_level
 from lti.problem.source import InMemory, Source
 from lti.region.bounds import generous_region
 from lti.region.shadow import Shadow
@@ -32,6 +33,7 @@ _EXPLAINED = 0.6
 _LEAST_BINS = 0.75
 _GROSS_MISFIT = 0.04
 """Of the spread of the data, beyond the noise."""
+_RAISED_ENDS = 0.02
 _SHUFFLED = 2.0
 """Views are this many times further from the next in angle than from the most alike, if they are out of order."""
 
@@ -124,6 +126,10 @@ def _other_values(scan: Scan, _: CoarseFit) -> Explanations:
     values, rim = scan.sinogram, max(1, scan.sinogram.shape[2] // 24)
     left, right = (side.mean((0, 2), keepdim=True) for side in (values[..., :rim], values[..., -rim:]))
     above = values - values.transpose(0, 1).flatten(1).quantile(0.05, 1)[:, None]
+    # Any level that lifts the noise of air above zero fits better, so the ends must show that they are off.
+    ends = torch.cat([values[..., :rim], values[..., -rim:]], 2).median(2).values.mean(0)
+    if ends.abs().mean() < _RAISED_ENDS * values.std() + noise_level(values.numpy()):
+        return
     yield replace(scan, sinogram=above), "empty space does not read zero. Try --background auto"
     sloped = left + (right - left) * torch.linspace(0, 1, values.shape[2])
     yield replace(scan, sinogram=values - sloped), "the background is uneven. Give --flats or --background"

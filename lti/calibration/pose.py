@@ -101,6 +101,9 @@ def drift_terms(times: np.ndarray) -> np.ndarray:
 
 
 def view_times(geometry: Geometry) -> np.ndarray:
-    """From −1 to 1 along the source's path, which stands in for the time of each view."""
-    order, angles = geometry.path
-    return ((angles - angles[0]) / max(np.ptp(angles), 1e-9) * 2 - 1)[order.argsort()]
+    """From −1 to 1 with the angle, which stands in for time. A full turn begins where its views were stored from."""
+    angles = np.unwrap(geometry.sweep_deg, period=360)
+    if (np.diff(angles) > 0).any() and (np.diff(angles) < 0).any():
+        order, along = geometry.path
+        angles = along[order.argsort()]
+    return (angles - angles.min()) / max(np.ptp(angles), 1e-9) * 2 - 1

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from numpy.polynomial import Legendre
+from numpy.polynomial.legendre import legvander
 from scipy.ndimage import gaussian_filter, maximum_filter
 from scipy.optimize import minimize_scalar
 
@@ -36,7 +36,7 @@ def hardening_to_apply(source: Source, fitted: float, error: float, peak: float)
     A true gradient in the object does not set its views at odds, so that evidence is always needed. But a round
     object's views nearly agree at any a. There the image must also be flatter for it, and the lesser a is taken.
     """
-    if fitted < max(_LEAST_HARDENING, 3 * error):
+    if fitted < max(_LEAST_HARDENING, 2 * error):
         return 0.0
     found = min(fitted, _MOST_HARDENING if error < _SURE_HARDENING else _flattest(source, peak))
     return found * (found > _LEAST_HARDENING)
@@ -81,7 +81,7 @@ def has_unsteady_exposure(fit: Fit, coarse: CoarseFit) -> bool:
 
 
 def exposure_errors(source: Source) -> np.ndarray:
-    """What each view reads too much, for a scan without air. A smooth change cannot be told from the object's."""
+    """What each view reads too much, for a scan without air. Smooth changes count only as far as jumps give them."""
     views = views_in_use(source.sample)
     views, overview = views[source.geometry.views(views).path[0]], source.overview
     scan = source.coarsened(views) if len(views) > len(source.overview_views) else overview
@@ -92,5 +92,7 @@ def exposure_errors(source: Source) -> np.ndarray:
     )
     is_fitted = np.mean(fit.residuals != 0, (0, 2)) > 0.5  # The steepest rays may leave a slab's region.
     levels, times = fit.levels[is_fitted], view_times(source.geometry)[views[is_fitted]]
-    errors[views[is_fitted]] = levels - Legendre.fit(times, levels, min(_SMOOTH_DEGREE, len(times) // 6))(times)
+    terms = np.linalg.qr(legvander(times, min(_SMOOTH_DEGREE, len(times) // 4)))[0]
+    smooth, chance = terms.T @ levels, 2 * noise_level(levels)
+    errors[views[is_fitted]] = levels - terms @ (smooth - smooth.clip(-chance, chance))
     return errors

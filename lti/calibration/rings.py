@@ -35,15 +35,17 @@ class PixelGains:
     """Of the pixels that were looked at."""
 
     @classmethod
-    def found(cls, sample: Rays, band: Rays, views: np.ndarray, axis_bin: float, span: float) -> "PixelGains | None":
-        """From rows spread over the scan, and from a band of neighbouring rows. ``views`` are in their path's order."""
+    def found(
+        cls, sample: Rays, band: Rays, views: np.ndarray, axis_bins: np.ndarray, span: float
+    ) -> "PixelGains | None":
+        """From rows spread over the scan, and from a band of neighbouring rows. The axis is at one of ``axis_bins``."""
         least = _LEAST_SIZE * span
         stripes = _steady_errors(np.median(_thirds(sample, views), 1, keepdims=True), least, (2,))
-        stripes = stripes * _is_the_detectors(stripes, axis_bin, least)
+        stripes = stripes * _is_the_detectors(stripes, axis_bins, least)
         single = np.zeros((1, 1))
         if len(band.values) > 2 * HALO:
             single = _steady_errors(_thirds(band, views) - stripes, least, (1, 2))
-            single = single * _is_the_detectors(single, axis_bin, least)
+            single = single * _is_the_detectors(single, axis_bins, least)
         largest = 2 * float(np.quantile(np.abs(single[single != 0]), 0.95)) if single.any() else 0.0
         share = float(np.mean((stripes != 0) | (single != 0)))
         return cls(views, least, stripes, largest, share) if share else None
@@ -89,10 +91,10 @@ def _steady_errors(thirds: np.ndarray, least: float, axes: tuple[int, ...]) -> n
     return errors
 
 
-def _is_the_detectors(errors: np.ndarray, axis_bin: float, least: float) -> bool:
+def _is_the_detectors(errors: np.ndarray, axis_bins: np.ndarray, least: float) -> bool:
     shares = [np.mean(zone != 0) for zone in np.array_split(errors, _ZONES, -1)]
     if sum(share > _LEAST_SHARE for share in shares) < _FAULTY_ZONES or errors.std() < least:
         return False
-    mirrors = (round(2 * axis_bin) + nudge - np.arange(errors.shape[-1]) for nudge in (-1, 0, 1))
+    mirrors = (round(2 * axis) + nudge - np.arange(errors.shape[-1]) for axis in axis_bins for nudge in (-1, 0, 1))
     likeness = max(np.sum(errors * errors.take(mirror, -1, mode="wrap")) for mirror in mirrors)
     return bool(likeness < _MOST_SYMMETRY * np.sum(errors**2))

@@ -32,14 +32,14 @@ _GROSS_MISFIT = 0.03
 """Beyond the noise. A pose that leaves more may be at a wrong minimum."""
 _SEARCHED_SHARE = 0.45
 """The axis is sought this share of the detector's width to either side."""
-_TILTS_DEG = range(15, 76, 10)
+_TILTS_DEG, _STEP_SHARES = (18, 30, 42, 54, 68), (-0.15, -0.07, 0.07, 0.15)
 _MOST_LINEARISATIONS, _MOST_STEPS = 4, 3
 _NEAR, _SETTLED, _LONGEST_STEP = 0.7, 0.03, 2.0
 """Coarse pixels. Derivatives hold over the first, and a step under the second ends the search."""
-_LEAST_GAIN_OF_THE_SENSE, _SAME_PRICE = 0.3, 0.05
+_LEAST_GAIN_OF_THE_SENSE = 0.4
 _SUSPICION = 0.35
 """The share of the least gain at which a parameter is followed up."""
-_WORTH_A_START = 1.5
+_WORTH_A_START, _WORTH_A_FAR_START = 1.5, 0.9
 """Times the misfit of the best pose so far."""
 _PRECISE = 0.1
 """In the file's pixels. Standard errors under this need no finer level."""
@@ -109,21 +109,20 @@ class _Search:
 
     def run(self, offset_guess: float) -> FoundPose:
         is_far = abs(offset_guess) > _NEAR * self.geometry.detector_spacing * self.geometry.detector_count / _FIRST_BINS
-        starts = [self.at(STATED), *self.possible([STATED.plus("offset", offset_guess)] if is_far else [])]
-        found = self.solved(min(starts, key=_unexplained), _FIRST_BINS, self.names)
-        for attempt in range(3):
-            if self.is_gross(found.fit, found.evidence.share_left(found.accepted)):
-                starts = list(self.far_starts(found.fit.pose))
-            elif has_a_sense(self.geometry) and not attempt:
-                starts = list(self.possible([replace(found.fit.pose.only(self.usual), is_reversed=True)]))
-            else:
+        senses = [STATED, Pose(is_reversed=True)][: 1 + has_a_sense(self.geometry)]
+        starts = [
+            self.at(STATED),
+            *self.possible([*senses[1:], *(p.plus("offset", offset_guess) for p in senses if is_far)]),
+        ]
+        found = self.solved(min(starts, key=_price_of_start), _FIRST_BINS, self.names)
+        if len(senses) > 1 and (found.fit.pose.changes or found.fit.pose.is_reversed):
+            other = replace(found.fit.pose.only(self.usual), is_reversed=not found.fit.pose.is_reversed)
+            found = self.cheaper(found, list(self.possible([other])))
+        for _ in range(2):
+            if not self.is_gross(found.fit, found.evidence.share_left(found.accepted)):
                 break
-            start = min(starts, key=_unexplained, default=None)
-            if start is None or start.unexplained > _WORTH_A_START * found.fit.unexplained:
+            if found is (found := self.cheaper(found, list(self.far_starts(found.fit.pose)), _WORTH_A_FAR_START)):
                 break
-            if _price(other := self.solved(start, _FIRST_BINS, self.names)) > _price(found) - _SAME_PRICE:
-                break
-            found = other
         result, bins = self.confirmed(found, _FIRST_BINS, None), _FIRST_BINS
         for finer in _FINER_BINS if self.geometry.couples_rows else _FINER_BINS_OF_A_STACK:
             is_free = finer ** (3 if self.geometry.couples_rows else 2) * _VIEWS < _FREE_SHARE * self.work
@@ -138,6 +137,12 @@ class _Search:
         is_unsteady = self.has_levels and has_unsteady_exposure(found.fit, self.level(found.fit.pose, _FIRST_BINS))
         is_gross = self.is_gross(found.fit, found.evidence.share_left(found.accepted))
         return result._replace(peak=self.views.unit, has_unsteady_exposure=is_unsteady, is_gross=is_gross)
+
+    def cheaper(self, found: _Solution, starts: list[Fit], worth: float = _WORTH_A_START) -> _Solution:
+        start = min(starts, key=_unexplained, default=None)
+        if start is None or start.unexplained > worth * found.fit.unexplained:
+            return found
+        return min(found, self.solved(start, _FIRST_BINS, self.names), key=_price)
 
     def confirmed(self, found: _Solution, bins: int, before: FoundPose | None) -> FoundPose:
         """A parameter that is new at this level must also lower the misfit of views that it was not fitted to."""
@@ -156,17 +161,19 @@ class _Search:
         return FoundPose(pose, before.estimates | estimates | pose.changes, before.errors | errors, misfits)
 
     def far_starts(self, pose: Pose) -> Iterator[Fit]:
-        """Each tilt and each sense, then each offset at the best of those."""
+        """Each tilt, sense and step, then each offset at the best of those."""
         pose, tilt = pose.only(["offset", "tilt"]), math.degrees(math.asin(self.geometry.central_rays[0, 2]))
         poses = [replace(pose, is_reversed=bool(k)) for k in range(1 + has_a_sense(self.geometry))]
         if "tilt" in self.names and not self.geometry.is_planar:
             changes = [math.copysign(other, tilt) - tilt - pose["tilt"] for other in _TILTS_DEG]
             poses = [each.plus("tilt", change) for each in poses for change in (0, *changes)]
+        if "step" in self.names:
+            half = np.ptp(self.geometry.path[1]) / 2
+            poses += [pose.plus("step", share * half) for share in _STEP_SHARES]
         yield from (fits := list(self.possible(poses)))
-        best = min(fits, key=_unexplained)
-        if self.is_gross(best):
+        if fits and self.is_gross(best := min(fits, key=_unexplained)):
             width = self.geometry.detector_count * self.geometry.detector_spacing
-            offsets = np.linspace(-1, 1, 2 * round(_SEARCHED_SHARE * _FIRST_BINS / 1.5) + 1) * _SEARCHED_SHARE * width
+            offsets = np.linspace(-1, 1, 2 * round(_SEARCHED_SHARE * _FIRST_BINS / 2.5) + 1) * _SEARCHED_SHARE * width
             yield from self.possible([best.pose.plus("offset", offset - best.pose["offset"]) for offset in offsets])
 
     def possible(self, poses: list[Pose]) -> Iterator[Fit]:
@@ -220,9 +227,15 @@ def _unexplained(fit: Fit) -> float:
     return fit.unexplained
 
 
+def _price_of_start(fit: Fit) -> float:
+    return fit.unexplained * (1 + _LEAST_GAIN_OF_THE_SENSE * fit.pose.is_reversed)
+
+
 def _price(solution: _Solution) -> float:
     pose = solution.fit.pose
-    gains = [solution.evidence.least_gain(name) for name in solution.accepted] + [_LEAST_GAIN_OF_THE_SENSE] * pose.is_reversed
+    gains = [solution.evidence.least_gain(name) for name in solution.accepted] + [
+        _LEAST_GAIN_OF_THE_SENSE
+    ] * pose.is_reversed
     return math.log(solution.fit.unexplained * solution.evidence.share_beyond_noise + 1e-30) + sum(
         map(math.log1p, gains)
     )

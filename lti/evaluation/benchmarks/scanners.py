@@ -1,7 +1,7 @@
-"""The scanner's fit on simulated scans in six geometries: its false alarms on sound ones, and its misses on faulty ones.
+"""The scanner's fit on simulated scans in six geometries: false alarms on sound ones, and misses on faulty ones.
 
-A third have a low dose. The error is √(1 − r²) of 60 iterations of TV, after the best shift. A faulty scan has one fault
-or two, and counts as corrected within 1.3 times the error of its sound twin.
+A third have a low dose. The error is √(1 − r²) of 60 iterations of TV, after the best shift. A faulty scan has one
+fault or two, and counts as corrected within 1.3 times the error of its sound twin.
 """
 
 from collections import Counter
