@@ -7,6 +7,7 @@ from itertools import accumulate, combinations
 import numpy as np
 import torch
 
+from lti.calibration.derivatives import pixel_units
 from lti.calibration.fit import CoarseFit, Fit
 from lti.calibration.pose import Pose
 
@@ -28,10 +29,10 @@ A coarse volume leaves a misfit of its own on a limited arc, which some paramete
 RIVALS = ("air", "hardening")
 """Faults of the response, which are fitted here so that they are never taken for faults of the pose."""
 _WITHOUT_AIR = 2.2
-"""Times those gains. With no air to bound the volume and to give the views' levels, that misfit is larger."""
+"""Times those gains. With no air around the object to bound the volume, that misfit is larger."""
 _SURE_NOISE = 0.85
 """The share of the misfit that may be put down to noise, whose level is itself an estimate."""
-_CHANCE_RAYS = 700
+_CHANCE_RAYS = 400
 """Noise that a parameter fits by chance holds at most the energy of this many coarse rays."""
 _LIKELY_PIXELS, _LIKELY_DRIFT_PIXELS = 10.0, 1.0
 """A change of this many coarse pixels costs as much as the misfit, which keeps what the data leave open small."""
@@ -40,7 +41,8 @@ _LIKELY_PIXELS, _LIKELY_DRIFT_PIXELS = 10.0, 1.0
 class Evidence:
     """The misfit near ``fit`` as a quadratic in the parameters ``names``, with the volume fitted anew at each value."""
 
-    def __init__(self, coarse: CoarseFit, fit: Fit, names: Sequence[str], units: dict[str, float]) -> None:
+    def __init__(self, coarse: CoarseFit, fit: Fit, names: Sequence[str], is_in_air: bool) -> None:
+        units, self._caution = pixel_units(coarse.geometry), 1 if is_in_air else _WITHOUT_AIR
         absorbed = coarse.absorbed(fit, [*names, *RIVALS, "noise"])
         noise, self._coarse, self.names = absorbed.pop("noise"), coarse, names
         ends = accumulate(len(each) for each in absorbed.values())
@@ -65,29 +67,22 @@ class Evidence:
         for name, value in fit.pose.changes.items():
             self._values[self._places[name]] = value
 
-    @property
-    def share_beyond_noise(self) -> float:
-        return self._beyond_noise(self._energy) / max(self._energy, 1e-30)
-
     def least_gain(self, name: str) -> float:
-        return LEAST_GAIN[name] * (_WITHOUT_AIR if self._coarse.has_levels else 1)
+        return LEAST_GAIN[name] * self._caution
 
     def share_left(self, names: Iterable[str]) -> float:
         return max(self._solved(names)[1], 0) / max(self._energy, 1e-30)
 
+    def price(self, names: Sequence[str], strictness: float = 1.0) -> float:
+        """The logarithm of the misfit that these parameters leave beyond the noise, and a penalty for each."""
+        values, energy = self._solved(names)
+        if "hardening" in names and values[-1] < 0:  # No beam softens.
+            return math.inf
+        return math.log(self._beyond_noise(energy)) + sum(math.log1p(strictness * self.least_gain(n)) for n in names)
+
     def accepted(self, strictness: float = 1.0) -> list[str]:
-        """The parameters that together explain the misfit at the least price."""
-
-        def price(names: tuple[str, ...]) -> float:
-            values, energy = self._solved(names)
-            if "hardening" in names and values[-1] < 0:  # No beam softens.
-                return math.inf
-            return math.log(self._beyond_noise(energy)) + sum(
-                math.log1p(strictness * self.least_gain(name)) for name in names
-            )
-
         subsets = (names for size in range(len(self._places) + 1) for names in combinations(self._places, size))
-        return list(min(subsets, key=price))
+        return list(min(subsets, key=lambda names: self.price(names, strictness)))
 
     def best(self, names: Iterable[str]) -> Pose:
         """With the others as stated."""

@@ -40,9 +40,12 @@ _SHARE_IN_3D = 0.7
 _STEPS_A_ROUND = 8
 """Between two resamplings of the views."""
 _ROUNDS, _ABSORBING_STEPS = 7, 48
+_DIVERGED = 1.3
 _MOST_ROUNDS, _SETTLED = 20, 0.9
 _WEIGHT, _WEIGHT_FOR_NOISE = 0.03, 0.5
 """Of the root mean square of the filtered backprojection, and of the noise in it."""
+_NOISE_UNDER_ZERO = 0.5
+"""Of that noise: how far the volume may fall below zero. At zero, the noise of air would leave a steady misfit."""
 _STIFFNESS = 2.0
 """The penalty's greatest curvature over the data term's, which sets where huber turns from a square into a modulus."""
 _LONGEST_STEP = 1.0
@@ -111,6 +114,8 @@ class CoarseFit:
         noise = views.noise * torch.randn(data.shape, generator=torch.Generator().manual_seed(0))
         structure, grain = self._start(radon, data, known)[1], radon.adjoint(self._ramp(noise))
         self._weight = _WEIGHT * _rms(structure) + _WEIGHT_FOR_NOISE * _rms(grain) + 1e-20
+        self._floor = -math.inf if is_signed else -_NOISE_UNDER_ZERO * _rms(grain)
+        self._step = 1.0
         self._spread = float(data.std().clamp_min(1e-30))
         self.spread = self._spread * views.unit
         self.relative_noise = views.blurred_noise / self._spread / _AVERAGED_VIEWS**0.5
@@ -201,7 +206,7 @@ class CoarseFit:
         def descent(x: Tensor) -> Tensor:
             pull = radon.adjoint(own.remainder(radon(x) + levels - data)[0])
             if not is_penalised:
-                return pull
+                return pull.mul_(self._step)
             slopes = self._gradient(x)
             slopes /= slopes.square().sum(components, keepdim=True).sqrt_().clamp_min_(knee)
             return pull.add_(self._gradient.adjoint(slopes), alpha=self._weight).div_(1 + _STIFFNESS)
@@ -231,7 +236,11 @@ class CoarseFit:
 
     def at(self, pose: Pose = STATED) -> Fit:
         """Without the penalty, which would favour any pose that shrinks the object, and in a fixed number of steps."""
-        return next(islice(self._rounds(self.rest, 0, pose, False), _ROUNDS - 1, None))
+        fits = list(islice(self._rounds(self.rest, 0, pose, False), _ROUNDS))
+        if fits[-1].unexplained <= _DIVERGED * min(fit.unexplained for fit in fits) or self._step < 0.5:
+            return fits[-1]
+        self._step *= 0.7  # The projector's norm depends on where the rays cross the voxels.
+        return self.at(pose)
 
     def absorbed(self, fit: Fit, names: Sequence[str]) -> dict[str, Tensor]:
         """What a change of each parameter adds to the residual of ``fit``, once the volume has absorbed what it can.
@@ -246,8 +255,10 @@ class CoarseFit:
             derivatives[name] = (changed - projections)[None] / _DIFFERENCE
         columns = torch.cat([derivatives[name] for name in names])
         own = ViewChanges(projections, known, self._ramp, 0, self.has_levels)
-        is_free = self._feasible(torch.ones_like(fit.volume)) * (self._is_signed | (fit.volume > 0))
-        solver = Fista(lambda x: radon.adjoint(own.remainder(radon(x) - columns)[0]), lambda x: x.mul_(is_free))
+        is_free = self._feasible(torch.ones_like(fit.volume)) * (fit.volume > self._floor)
+        solver = Fista(
+            lambda x: radon.adjoint(self._step * own.remainder(radon(x) - columns)[0]), lambda x: x.mul_(is_free)
+        )
         state = solver.start(fit.volume.new_zeros(len(columns), *fit.volume.shape))
         for _ in range(_ABSORBING_STEPS):
             state = solver.step(state)
@@ -271,8 +282,7 @@ class CoarseFit:
         return data, (known if seen is None else seen) * self._staying
 
     def _feasible(self, x: Tensor) -> Tensor:
-        x = x if self._is_signed else x.clamp_min_(0)
-        return x if self._support is None else x.mul_(self._support)
+        return x.clamp_min_(self._floor) if self._support is None else x.clamp_min_(self._floor).mul_(self._support)
 
 
 def is_fittable(scan: Scan) -> bool:

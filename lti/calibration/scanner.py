@@ -39,7 +39,7 @@ _NEAR, _SETTLED, _LONGEST_STEP = 0.7, 0.03, 2.0
 _LEAST_GAIN_OF_THE_SENSE = 0.4
 _SUSPICION = 0.35
 """The share of the least gain at which a parameter is followed up."""
-_WORTH_A_START, _WORTH_A_FAR_START = 1.5, 0.9
+_WORTH_A_START, _WORTH_A_FAR_START = 1.25, 0.92
 """Times the misfit of the best pose so far."""
 _PRECISE = 0.1
 """In the file's pixels. Standard errors under this need no finer level."""
@@ -102,22 +102,28 @@ class _Search:
         )
         self.views = Views.of(scan, aspect, view_times(source.geometry)[source.overview_views])
         self.names, self.is_signed = parameters_of(scan.geometry, len(scan.sinogram)), is_signed(scan)
-        self.has_levels = Shadow.of(scan).leaves_field  # Else the air has given each view's level.
+        self.shadow = Shadow.of(scan)
+        self.has_levels = self.shadow.leaves_field  # Else the air has given each view's level.
         self.usual = ["offset", "roll", *["tilt"] * (not self.geometry.is_planar)]
         self.file_units = pixel_units(source.geometry)
         self.middle, self.levels = strong_row(scan), dict[tuple, CoarseFit]()
 
     def run(self, offset_guess: float) -> FoundPose:
         is_far = abs(offset_guess) > _NEAR * self.geometry.detector_spacing * self.geometry.detector_count / _FIRST_BINS
+        if self.has_levels and not self.shadow.fills_field and not self.is_unsteady(self.at(STATED)):
+            self.has_levels, self.levels = False, {}  # Free levels would hide the wrong sense of rotation.
         senses = [STATED, Pose(is_reversed=True)][: 1 + has_a_sense(self.geometry)]
         starts = [
             self.at(STATED),
             *self.possible([*senses[1:], *(p.plus("offset", offset_guess) for p in senses if is_far)]),
         ]
-        found = self.solved(min(starts, key=_price_of_start), _FIRST_BINS, self.names)
-        if len(senses) > 1 and (found.fit.pose.changes or found.fit.pose.is_reversed):
+        start = min(starts, key=lambda fit: fit.misfit * (1 + fit.pose.is_reversed / 2))
+        found = self.solved(start, _FIRST_BINS, self.names)
+        if len(senses) > 1 and found.fit.pose.changes:
             other = replace(found.fit.pose.only(self.usual), is_reversed=not found.fit.pose.is_reversed)
             found = self.cheaper(found, list(self.possible([other])))
+        else:
+            found = self.cheaper(found, [fit for fit in starts if fit is not start], _WORTH_A_FAR_START)
         for _ in range(2):
             if not self.is_gross(found.fit, found.evidence.share_left(found.accepted)):
                 break
@@ -134,13 +140,13 @@ class _Search:
                     self.confirmed(self.solved(self.at(result.pose, finer), finer, names), finer, result),
                     finer,
                 )
-        is_unsteady = self.has_levels and has_unsteady_exposure(found.fit, self.level(found.fit.pose, _FIRST_BINS))
+        is_unsteady = self.has_levels and self.is_unsteady(found.fit)
         is_gross = self.is_gross(found.fit, found.evidence.share_left(found.accepted))
         return result._replace(peak=self.views.unit, has_unsteady_exposure=is_unsteady, is_gross=is_gross)
 
     def cheaper(self, found: _Solution, starts: list[Fit], worth: float = _WORTH_A_START) -> _Solution:
-        start = min(starts, key=_unexplained, default=None)
-        if start is None or start.unexplained > worth * found.fit.unexplained:
+        start = min(starts, key=_misfit, default=None)
+        if start is None or start.misfit > worth * found.fit.misfit:
             return found
         return min(found, self.solved(start, _FIRST_BINS, self.names), key=_price)
 
@@ -151,7 +157,7 @@ class _Search:
         misfits = before.misfits
         if set(pose.changes) - set(before.pose.changes) or pose.is_reversed != before.pose.is_reversed:
             without, posed = (self.at(each, bins, other_views=True) for each in (before.pose, pose))
-            if posed.unexplained >= without.unexplained:
+            if posed.misfit >= without.misfit:
                 pose = before.pose
             elif not before.pose.changes:
                 misfits = without.misfit, posed.misfit
@@ -171,7 +177,7 @@ class _Search:
             half = np.ptp(self.geometry.path[1]) / 2
             poses += [pose.plus("step", share * half) for share in _STEP_SHARES]
         yield from (fits := list(self.possible(poses)))
-        if fits and self.is_gross(best := min(fits, key=_unexplained)):
+        if fits and self.is_gross(best := min(fits, key=_misfit)):
             width = self.geometry.detector_count * self.geometry.detector_spacing
             offsets = np.linspace(-1, 1, 2 * round(_SEARCHED_SHARE * _FIRST_BINS / 2.5) + 1) * _SEARCHED_SHARE * width
             yield from self.possible([best.pose.plus("offset", offset - best.pose["offset"]) for offset in offsets])
@@ -185,7 +191,8 @@ class _Search:
         """Once anything is wrong the usual faults are free too, so that each is judged near its minimum."""
         for _ in range(_MOST_LINEARISATIONS):
             coarse, start = self.level(fit.pose, bins), fit.pose
-            evidence = Evidence(coarse, fit, names, units := pixel_units(coarse.geometry))
+            units = pixel_units(coarse.geometry)
+            evidence = Evidence(coarse, fit, names, not self.shadow.leaves_field)
             for _ in range(_MOST_STEPS):
                 accepted = evidence.accepted()
                 is_faulty = fit.pose.is_reversed or set(evidence.accepted(_SUSPICION)) & set(names)
@@ -217,27 +224,22 @@ class _Search:
             self.levels[key] = CoarseFit(views, region, self.is_signed, self.has_levels, pose)
         return self.levels[key]
 
+    def is_unsteady(self, fit: Fit) -> bool:
+        return has_unsteady_exposure(fit, self.level(fit.pose, _FIRST_BINS))
+
     def is_gross(self, fit: Fit, share_left: float = 1.0) -> bool:
         return fit.misfit * share_left**0.5 > math.hypot(
             _GROSS_MISFIT, 2 * self.level(fit.pose, _FIRST_BINS).relative_noise
         )
 
 
-def _unexplained(fit: Fit) -> float:
-    return fit.unexplained
-
-
-def _price_of_start(fit: Fit) -> float:
-    return fit.unexplained * (1 + _LEAST_GAIN_OF_THE_SENSE * fit.pose.is_reversed)
+def _misfit(fit: Fit) -> float:
+    return fit.misfit
 
 
 def _price(solution: _Solution) -> float:
-    pose = solution.fit.pose
-    gains = [solution.evidence.least_gain(name) for name in solution.accepted] + [
-        _LEAST_GAIN_OF_THE_SENSE
-    ] * pose.is_reversed
-    return math.log(solution.fit.unexplained * solution.evidence.share_beyond_noise + 1e-30) + sum(
-        map(math.log1p, gains)
+    return solution.evidence.price(solution.accepted) + math.log1p(
+        _LEAST_GAIN_OF_THE_SENSE * solution.fit.pose.is_reversed
     )
 
 

@@ -92,6 +92,8 @@ class Scanner:
 
     def error(self, image: np.ndarray, truth: np.ndarray) -> float:
         """√(1 − r²) after the best shift, since the data of a moving object do not place it. A slab's middle counts."""
+        if image.size != truth.size:  # Its axes were misread.
+            return 1.0
         image, part = image.reshape(truth.shape), [slice(None)] * truth.ndim
         for axis, side in enumerate(truth.shape):
             rim = side // 2 - 11 if self.kind in _FLAT_KINDS and side > 24 else 3 * (truth.ndim == 3 and not axis)

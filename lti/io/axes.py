@@ -62,6 +62,11 @@ def _slices_and_bins_are_swapped(recording: Recording, axes: Axes) -> bool:
     # Noise alone changes a profile more, the fewer values each of its points averages.
     margin = _CLEARLY * max(1.0, len(along_axis[0]) / len(across[0])) ** 0.5
     change = _change(np.array(along_axis))
+    # Layers along the rows give a strong profile, which jumps and a growing path change much, but not for its size.
+    if recording.is_tilt_series and _relative_change(np.array(along_axis)) <= _CLEARLY / 2 * _relative_change(
+        np.array(across)
+    ):
+        return False
     return len(across[0]) > 1 and change > max(
         margin * _change(np.array(across)), 1e-3 * np.ptp(np.r_[first[0], second[0]])
     )
@@ -69,6 +74,10 @@ def _slices_and_bins_are_swapped(recording: Recording, axes: Axes) -> bool:
 
 def _change(profiles: np.ndarray) -> float:
     return float((profiles - profiles.mean(1, keepdims=True)).std(0).mean())
+
+
+def _relative_change(profiles: np.ndarray) -> float:
+    return _change(profiles / (profiles.std(1, keepdims=True) + 1e-30))
 
 
 def _spread(sums: np.ndarray) -> float:

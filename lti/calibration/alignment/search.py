@@ -30,6 +30,8 @@ _LEAN_STEPS_DEG, _FAR_LEAN_DEG = (4.0, 2.0), 10.0
 _LEAST_LEAN_DEG = 0.75
 _LEAST_IMPROVEMENT = 0.08
 """Of the misfit. Shifts that are fitted to a steady series remove less."""
+_FAR_IMPROVEMENT = 0.25
+"""For an axis far from the stated one. Layers and fibres look steady about their own direction too."""
 _LEAST_GAIN_SPREAD, _UNSTEADY_GAIN = 0.005, 0.03
 """Standard deviations of the views' masses. A series that is otherwise steady is left alone up to the second."""
 _LEAST_SHIFT, _LEAST_UNASKED_SHIFT = 0.15, 0.6
@@ -102,7 +104,7 @@ class _Search:
             guesses[1:] = [self._without_drift(guess) for guess in guesses[1:]]
         fits = [self.coarse.fit(guess, 4, self.axes) for guess in guesses]
         best = min(fits[:2], key=lambda fit: fit.unexplained)
-        return fits[-1].motion if fits[-1].unexplained < (1 - _LEAST_IMPROVEMENT) * best.unexplained else best.motion
+        return fits[-1].motion if fits[-1].unexplained < (1 - _FAR_IMPROVEMENT) * best.unexplained else best.motion
 
     def with_lean(self, motion: Motion) -> Motion:
         """The lean needs good shifts and a close bound on the object, and they need the lean: so they take turns."""
