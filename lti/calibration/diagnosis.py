@@ -50,7 +50,9 @@ def diagnose(source: Source | Scan, slab: Slab | None = None) -> list[str]:
         return []
     misfit, expected, distances = coarse.misfit, coarse.expected_misfit, _distances(coarse.views.at(coarse.rest)[0])
     is_shuffled = np.diagonal(distances, 1).mean() > 2 * _SHUFFLED * distances.min(1).mean()
-    is_suspect, gross = misfit > max(_SUSPECT * expected, _USUAL_MISFIT), math.hypot(_GROSS_MISFIT, _SUSPECT * expected)
+    gross = math.hypot(_GROSS_MISFIT, _SUSPECT * expected)
+    # A slab's values vary little, so a share of their spread is less there.
+    is_suspect = misfit > max(_SUSPECT * expected, _GROSS_MISFIT if region.slab else _USUAL_MISFIT)
     if not source.sample.estimates and not is_shuffled and (is_suspect or _may_be_reversed(coarse)):
         found = find_pose(source)
         if found is not None and found.pose.is_changed and not found.is_gross:

@@ -175,11 +175,18 @@ class CoarseFit:
             0
         )
 
-        def log_misfit(turn: float) -> float:
-            fits = self._rounds(motion.leaning(motion.lean_deg + turn), 0, STATED, False, seen)
-            return math.log(math.hypot(next(islice(fits, 4, None)).misfit, FIT_FLOOR / 2))
+        return _least(
+            lambda turn: self._log_misfit(motion.leaning(motion.lean_deg + turn), seen), step_deg, _MOST_TURN_DEG
+        )
 
-        return _least(log_misfit, step_deg, _MOST_TURN_DEG)
+    def misfit_ratio(self, motion: Motion, other: Motion) -> float:
+        """On the rays that both see."""
+        seen = self.views.at(motion)[1].minimum(self.views.at(other)[1])
+        return math.exp(self._log_misfit(motion, seen) - self._log_misfit(other, seen))
+
+    def _log_misfit(self, motion: Motion, seen: Tensor) -> float:
+        fits = self._rounds(motion, 0, STATED, False, seen)
+        return math.log(math.hypot(next(islice(fits, 4, None)).misfit, FIT_FLOOR / 2))
 
     def _radon(self, pose: Pose) -> Radon | BatchedRadon:
         region, geometry = self._region, pose.applied(self.geometry, self.views.times)
@@ -276,9 +283,11 @@ class CoarseFit:
         return (first.flatten(1).double() @ self._ramp(second).flatten(1).double().T).numpy()
 
     def _views_at(self, motion: Motion, pose: Pose, seen: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        rest = pose.motion(self.geometry, self.views.times)
-        shifts = rest.shifts * self.views.zoom[::-1] / (1, self.views.aspect)
-        data, known = self.views.at(Motion(motion.shifts + shifts, motion.lean_deg + rest.lean_deg))
+        (data, known), rest = self.views.at(motion), pose.motion(self.geometry, self.views.times)
+        if rest.lean_deg or rest.shifts.any():
+            shifts = rest.shifts * self.views.zoom[::-1] / (1, self.views.aspect)
+            data, inside = self.views.at(Motion(motion.shifts + shifts, motion.lean_deg + rest.lean_deg))
+            known = known * (inside > 0)  # Small weights would converge slowly, and pass for a misfit.
         return data, (known if seen is None else seen) * self._staying
 
     def _feasible(self, x: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ _BLUR_BY_JUMPS = 3.0
 _SHEET_SHARE = 0.4
 """Of the detector's width: the thickness that a sheet is allowed while it is aligned."""
 _LEAN_STEPS_DEG, _FAR_LEAN_DEG = (4.0, 2.0), 10.0
-_LEAST_LEAN_DEG = 0.75
+_LEAST_LEAN_DEG, _LEANS_BETTER = 0.75, 0.92
 _LEAST_IMPROVEMENT = 0.08
 """Of the misfit. Shifts that are fitted to a steady series remove less."""
 _FAR_IMPROVEMENT = 0.25
@@ -141,11 +141,17 @@ class _Search:
             change = np.sqrt(np.mean((motion.shifts - simpler.shifts) ** 2, 0)).max() * self.binning
             return change > _LEAST_SHIFT and left() < (1 - _LEAST_IMPROVEMENT) * self.fine.fit(simpler, 3).unexplained
 
-        turn = abs(motion.lean_deg - rest.lean_deg)
         if not gains_over(still := motion._replace(shifts=rest.shifts)):
-            return still if turn > min(max(2 * self.lean.uncertainty, _LEAST_LEAN_DEG), 2 * _FAR_LEAN_DEG) else rest
+            return still if self._is_leaning(still, rest) else rest
         across = motion._replace(shifts=motion.shifts * [1, 0])
         return motion if self.axes == 1 or gains_over(across) else across
+
+    def _is_leaning(self, motion: Motion, rest: Motion) -> bool:
+        """The search for the lean meets rays that the detector never saw, which hold no noise. So it is checked."""
+        turn = abs(motion.lean_deg - rest.lean_deg)
+        if turn <= min(max(2 * self.lean.uncertainty, _LEAST_LEAN_DEG), 2 * _FAR_LEAN_DEG):
+            return False
+        return turn > 45 or self.coarse_fit(_FOR_THE_LEAN, None, SMOOTH).misfit_ratio(motion, rest) < _LEANS_BETTER
 
     def barely_jumps(self, motion: Motion, rest: Motion) -> bool:
         """The axis of a steady compact object is left to the search for the centre."""
