@@ -21,6 +21,7 @@ from lti.core.scan import Scan
 from lti.problem.noise import noise_level
 from lti.problem.source import InMemory, Source
 from lti.region.bounds import generous_region
+from lti.region.region import Region
 from lti.region.shadow import Shadow
 from lti.region.slab import Slab
 
@@ -72,12 +73,17 @@ def diagnose(source: Source | Scan, slab: Slab | None = None) -> list[str]:
             break
     if least < min(_EXPLAINED * misfit, gross):
         return [f"{advice}. That takes a coarse image's misfit from {misfit:.1%} to {least:.1%}."]
-    if misfit < gross:
+    if misfit < gross or (source.sample.estimates and _is_cut_off(scan, coarse, region, gross)):
         return _misplaced_axis(source)
     return [
         f"no image fits these data: a coarse one misses them by {misfit:.0%}, and the cause is unknown. "
         "Compare what lti info shows with what you know of the scan."
     ]
+
+
+def _is_cut_off(scan: Scan, coarse: CoarseFit, region: Region, gross: float) -> bool:
+    """Matter far outside the field changes each view's level smoothly, which is no fault of the scan."""
+    return Shadow.of(scan).leaves_field and CoarseFit(coarse.views, region, has_levels=True).misfit < gross / 2
 
 
 def _may_be_reversed(coarse: CoarseFit) -> bool:

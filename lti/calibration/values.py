@@ -164,7 +164,7 @@ def _read_without_flats(
         conversion.open_beam = counts.open_beam(values)
         if conversion.open_beam <= 0:
             raise InputError("the detector's ends read zero or less, so these are no counts: check --values")
-        if conversion.mend and np.median(profile[:, [0, -1]], 0).max() < 0.9 * np.quantile(profile, 0.995):
+        if conversion.mend and np.quantile(profile[:, [0, -1]], 0.9) < 0.85 * np.quantile(profile, 0.995):
             findings.warn("no air is in view, so the open beam is unknown and the image's level with it. Give --flats.")
     if conversion.open_beam is not None:
         findings.note(

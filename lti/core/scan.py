@@ -114,7 +114,7 @@ class Scan:
     weights: Tensor | None
     warnings: tuple[str, ...]
     constraints: Constraints
-    estimates: tuple[Estimate, ...]
+    estimates: tuple[Estimate, ...] = ()
 
     def __init__(
         self,

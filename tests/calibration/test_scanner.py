@@ -1,0 +1,165 @@
+"""The scanner's fit, against scans whose true geometry and response are known."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+
+import lti
+from lti.calibration.pose import STATED, view_times
+from lti.evaluation.benchmarks.scanners import drawn_faults, sound_verdicts, verdict
+from lti.evaluation.scanner_faults import Scanner
+from lti.io.hdf5 import save_scan
+from lti.operators.radon3d.batched import BatchedRadon
+from lti.phantoms.ellipsoids import draw_ellipsoids, project_ellipsoids, random_ellipsoids
+from lti.problem.hardening import as_measured
+from tests.objects import analytic, error, fan, parallel
+
+ARC = np.arange(-60.0, 61, 3)
+CONE = lti.ConeBeam(ARC, (24, 40), 2, source_origin=100, source_detector=200)
+SHAPES = random_ellipsoids(10, seed=3)
+
+
+def applied(scan):
+    return {each.name: each.found for each in scan.estimates if each.is_applied}
+
+
+def cone_scan(true, stated=CONE):
+    values = project_ellipsoids(SHAPES, true) / 12
+    return lti.Scan(values + np.random.default_rng(0).normal(0, 0.004, values.shape).astype("f4"), stated)
+
+
+@pytest.mark.parametrize("count", [1, 3, 17])
+def test_the_batched_projector_gives_analytic_projections_and_has_their_transpose(count):
+    geometry, grid = CONE.views([0, 9, 30]).replace(axis_tilt_deg=25, detector_roll_deg=7), lti.Grid((50,) * 3, 0.5)
+    radon, volume = BatchedRadon(geometry, grid), torch.from_numpy(draw_ellipsoids(SHAPES, grid))
+    projections = radon(torch.arange(1, count + 1.0)[:, None, None, None] * volume)
+    assert error(projections[-1], count * project_ellipsoids(SHAPES, geometry)) < 0.04
+    other = torch.rand_like(projections)
+    assert float((radon.adjoint(other)[-1] * volume).sum()) == pytest.approx(
+        float((other * projections)[-1].sum()) / count, 1e-4
+    )
+
+
+def test_a_pose_gives_the_geometry_with_those_parameters():
+    pose = STATED.plus("offset", 3).plus("roll", 2).plus("tilt", 5).plus("row offset", -1).plus("distance", np.log(1.5))
+    expected = {"detector_offset": 3, "detector_roll_deg": 2, "axis_tilt_deg": 5, "detector_row_offset": -1}
+    expected = CONE.replace(**expected, source_origin=150, source_detector=300)
+    np.testing.assert_allclose(pose.applied(CONE, view_times(CONE)).vectors, expected.vectors, atol=1e-6)
+
+
+@settings(max_examples=12, phases=[Phase.generate])
+@given(st.integers(0, 999), st.sampled_from(["parallel", "fan", "fan", "parallel", "cone", "tomosynthesis"]))
+def test_no_warning_names_a_wrong_cause(seed, kind):
+    scanner = Scanner.drawn(seed, kind)
+    assert verdict(scanner, drawn_faults(scanner)) != "wrong cause"
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed", "faults"),
+    [
+        ("parallel", 0, ["drift", "offset"]),
+        ("fan", 25, ["offset", "sense"]),
+        ("fan", 43, ["sense"]),
+        ("cone", 38, ["hardening"]),
+        ("cone", 26, ["rings"]),
+        ("laminography", 3, ["tilt"]),
+        ("tilt series", 11, ["bar"]),
+    ],
+)
+def test_a_fault_is_corrected(kind, seed, faults):
+    scanner = Scanner.drawn(seed, kind)
+    assert verdict(scanner, faults) == "corrected"
+    assert not scanner.scanned(faults, corrects=False)[0].estimates
+
+
+@pytest.mark.parametrize("seed", [*range(0, 30, 6), *range(1, 30, 6), 113, 131])
+def test_a_sound_scan_is_not_harmed(seed):
+    assert set(sound_verdicts(Scanner.drawn(seed))) <= {"changed"}
+
+
+def test_a_drift_is_found_and_blamed_on_nothing_else():
+    vectors = CONE.vectors.copy()
+    vectors[:, 3:6] += np.linspace(-1, 1, len(ARC))[:, None] ** 2 * (2 * vectors[:, 6:9] + 1.5 * vectors[:, 9:])
+    scan = lti.calibrate(cone_scan(lti.VectorGeometry(vectors, CONE.detector_shape)))
+    assert "drift" in applied(scan)
+    assert not {"detector roll", "axis tilt", "range of angles"} & set(applied(scan))
+    assert lti.reconstruct(scan, "tv", iterations=40).residual < 0.04
+
+
+def test_a_rough_range_of_angles_is_refined_from_the_first_view():
+    true = np.arange(0, 300, 4.0)
+    scan = lti.calibrate(replace(analytic(parallel(true, 64), 64, 0.003)[1], geometry=parallel(1.06 * true, 64)))
+    np.testing.assert_allclose(scan.geometry.angles_deg, true, atol=0.6)
+
+
+def test_a_flag_is_never_changed_but_is_warned_of(tmp_path):
+    save_scan(cone_scan(CONE.replace(detector_roll_deg=5)), path := tmp_path / "s.h5")
+    scan = lti.load(path, detector_roll=1.0)
+    assert scan.geometry.detector_roll_deg == 1
+    (warning,) = lti.reconstruct(scan, "fbp").warnings
+    assert "detector roll at 5" in warning or "detector roll at 4.9" in warning
+
+
+def test_the_table_is_shown_and_saved_vectors_read_back(tmp_path, lti_command):
+    true = CONE.replace(detector_offset=4, detector_roll_deg=3)
+    save_scan(cone_scan(true), path := tmp_path / "s.h5")
+    table = {row["name"]: row for row in json.loads(lti_command("info", path, "--json").out)["parameters"]}
+    assert table["detector roll"]["is_applied"]
+    assert abs(table["detector roll"]["found"] - 3) < 3 * table["detector roll"]["standard_error"] < 1.5
+    assert not table["source distance"]["is_applied"]
+    first, second, vectors, page = (tmp_path / name for name in ("a.npy", "b.npy", "v.txt", "r.html"))
+    lti_command("reconstruct", path, "--method", "fbp", "-o", first, "--save-geometry", vectors, "--report", page)
+    assert "<td>detector roll</td>" in page.read_text()
+    assert np.abs(np.loadtxt(vectors) - true.vectors).max() < 0.3
+    np.save(bare := tmp_path / "bare.npy", cone_scan(true).sinogram.numpy())
+    lti_command("reconstruct", bare, "--method", "fbp", "-o", second, "--vectors", vectors)
+    assert error(np.load(second), np.load(first)) < 0.01
+
+
+def test_saved_vectors_hold_what_was_undone_by_moving_the_views(tmp_path, lti_command):
+    level = lti.VectorGeometry.laminography(np.arange(0, 180, 4.0), (24, 40), tilt_deg=0)
+    np.save(path := tmp_path / "s.npy", project_ellipsoids(SHAPES, true := level.shifted(2, 4)))
+    flags = "--method", "fbp", "--axes", "slice,angle,detector", "-o", tmp_path / "a.npy"
+    lti_command("reconstruct", path, *flags, "--angles", "0:176", "--save-geometry", vectors := tmp_path / "v.txt")
+    assert np.abs(np.loadtxt(vectors) - true.vectors)[:, 6:].max() < 0.01
+    found = lti.load(path, vectors=vectors, axes="slice,angle,detector", mend=False).geometry
+    assert error(project_ellipsoids(SHAPES, found), np.load(path)) < 0.03
+
+
+def test_a_horizontal_axis_gives_a_turned_volume_and_no_mirror_image(tmp_path):
+    frames = cone_scan(CONE).sinogram.numpy().swapaxes(0, 1)
+    np.savez(tmp_path / "s.npz", projections=frames[..., ::-1].swapaxes(1, 2), angles_deg=ARC)
+    scan = lti.load(tmp_path / "s.npz", geometry="cone", source_origin=100, source_detector=200, detector_spacing=2)
+    np.testing.assert_allclose(scan.geometry.angles_deg, ARC)
+    assert error(scan.sinogram, frames.swapaxes(0, 1)) < 0.01
+
+
+def test_a_rolled_detector_leaves_no_ripples():
+    truth = draw_ellipsoids(SHAPES, CONE.default_grid()) / 12
+    upright, rolled = (lti.reconstruct(cone_scan(g, g), "cascade").image for g in (CONE, CONE.shifted(0, 3)))
+    assert error(rolled, truth) < 1.2 * error(upright, truth)
+
+
+@pytest.mark.parametrize("outline", [(0.75, 0.4), (0.6, 0.6)], ids=["oval", "round"])
+def test_a_true_gradient_is_not_taken_for_hardening(outline):
+    shells = [[-0.04, *np.multiply(outline, k / 11), 0.1, 0, 20] for k in range(3, 11)]
+    holes = [[-0.6, 0.1, 0.12, 0.3, 0.1, 0], [-0.6, 0.14, 0.08, -0.15, -0.15, 0]]
+    scan = analytic(fan(ARC, 64), 64, 0.003, table=np.array([[1, *outline, 0.1, 0, 20], *shells, *holes]))[1]
+    assert applied(lti.calibrate(scan)) == {}
+
+
+def test_hardening_can_be_turned_off_and_taken_back():
+    clean = analytic(fan(ARC, 64), 64, 0.001)[1]
+    lengths = 2 * clean.sinogram / clean.sinogram.max()
+    hard = replace(clean, sinogram=-torch.log((torch.exp(-1.6 * lengths) + torch.exp(-0.4 * lengths)) / 2))
+    scan = lti.calibrate(hard)
+    assert error(scan.sinogram / scan.sinogram.norm(), lengths / lengths.norm()) < 0.35 * error(
+        hard.sinogram / hard.sinogram.norm(), lengths / lengths.norm()
+    )
+    assert error(as_measured(scan).sinogram, hard.sinogram) < 1e-5
+    assert lti.calibrate(hard, hardening="none").sinogram.equal(hard.sinogram)
