@@ -8,6 +8,7 @@ from lti.calibration.offset import Offset, offset_from_moments
 from lti.calibration.opposite import offset_from_opposite_rays
 from lti.core.equivalence import level_rows
 from lti.core.errors import InputError
+from lti.core.geometry import Geometry
 from lti.core.scan import Scan
 from lti.problem.levels import as_slice, spread_over, typical_weight, weighted_rays
 from lti.problem.source import Source, views_in_use
@@ -26,21 +27,15 @@ _LEVELS = (28, 56, 112)
 """Bins of each coarse copy."""
 
 
-def missing_offset(
-    source: Source, fitted: Offset, is_asked: bool, findings: Findings, is_alone: bool, is_sound: bool
-) -> Offset:
-    """What the detector offset lacks, by the surest estimate. Its value is None unless it is to be applied.
-
-    ``fitted`` is that of the scanner's fit, and is 0 if that did not accept it. ``is_asked`` makes it an error not to
-    know, and ``is_alone`` says that other faults would mislead the other estimates. Only a scan that
-    ``is_sound`` has a sharp image to seek.
-    """
-    geometry, stated, count = source.geometry, source.geometry.detector_offset, source.geometry.detector_count
-    change, why, uncertainty = found = fitted if is_alone else estimate_offset(source, fitted, is_sound)
+def significant_offset(
+    found: Offset, geometry: Geometry, is_fitted: bool, is_asked: bool, findings: Findings
+) -> float | None:
+    """What to add to the detector offset, if anything. ``is_asked`` makes it an error not to know."""
+    (change, why, uncertainty), stated, count = found, geometry.detector_offset, geometry.detector_count
     is_sure, within = uncertainty <= max(_SURE_BINS, _SURE_SHARE * count), f"only to ±{uncertainty:.1f} bins"
     shift = 0.0 if change is None else abs(change) / geometry.detector_spacing
     harmless = min(max(_HARMLESS_SHARE * count, _HARMLESS_BINS[0]), _HARMLESS_BINS[1])
-    proof = _PROOF if found is fitted or (is_sure and why != _SHARPNESS) else _PROOF_IF_UNSURE
+    proof = _PROOF if is_fitted or (is_sure and why != _SHARPNESS) else _PROOF_IF_UNSURE
     # Sharpness has a bias of its own, and someone has already measured an offset that is not zero.
     is_significant = shift > max(harmless, uncertainty * proof * (2 if stated and why == _SHARPNESS else 1))
     if is_significant and uncertainty > _VAGUE_SHARE * count and not is_asked:
@@ -53,7 +48,7 @@ def missing_offset(
         )
         if uncertainty > max(_SURE_BINS, _ROUGH_SHARE * count):
             findings.warn(f"the axis is off centre, and its place is known {within}. Give --center.")
-        return found
+        return change
     elif not is_sure:
         unknown = (
             f"the data cannot determine the detector offset, as {why if change is None else f'they fix it {within}'}"
@@ -61,7 +56,7 @@ def missing_offset(
         if is_asked:
             raise InputError(f"{unknown}: give --detector-offset or --center a number")
         findings.note(f"{unknown}. It stays {stated:g}. If you know the axis, give --center.")
-    return found._replace(value=None)
+    return None
 
 
 def shifted(scan: Scan, offset: float | None) -> Scan:

@@ -1,11 +1,10 @@
-"""What the data show of a scan's faults: its bad rays, its air level, its angles, its alignment and its axis.
+"""What the data show of a scan's faults: its bad rays, its air level, its angles, its pose and its response.
 
 Each is decided once, from the whole file and all its views, and then holds for any of its rows.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -13,16 +12,14 @@ from lti.calibration import counts
 from lti.calibration.air import find_air
 from lti.calibration.align import Alignment, found_alignment, given_alignment
 from lti.calibration.angles import in_radians
-from lti.calibration.axis import missing_offset, quick_offset
+from lti.calibration.axis import quick_offset
 from lti.calibration.bad_rays import BadRays
 from lti.calibration.collimator import inside_the_beam
 from lti.calibration.conversion import Conversion
-from lti.calibration.derivatives import pixel_units
+from lti.calibration.decision import decided_pose
 from lti.calibration.findings import STARVED_SHARE, Findings
-from lti.calibration.offset import Offset
-from lti.calibration.parameters import WORDING, applied_note, contradiction, estimate_of
 from lti.calibration.photons import is_short_of_photons, photon_weights
-from lti.calibration.pose import STATED, Pose, view_times
+from lti.calibration.pose import Pose, view_times
 from lti.calibration.rays import Rays
 from lti.calibration.resampling import Resampler
 from lti.calibration.response import exposure_errors, hardening_to_apply
@@ -31,13 +28,11 @@ from lti.calibration.scanner import FoundPose, find_pose
 from lti.calibration.sheet_values import rough_part
 from lti.calibration.stripes import remove_stripes
 from lti.core.equivalence import as_vectors
-from lti.core.errors import InputError
 from lti.core.geometry import Geometry
 from lti.core.scan import HARDENING, Estimate, Scan
 from lti.core.transforms import Transforms
 from lti.core.vector_geometry import VectorGeometry
 from lti.io.alignment_files import AlignmentFile
-from lti.io.angles import given_angles
 from lti.io.load_options import LoadOptions
 from lti.io.recording import Recording
 from lti.problem.levels import as_slice
@@ -47,9 +42,6 @@ from lti.region.growth import path_growth
 
 _RAISED_AIR, _FAINTLY_RAISED_AIR = 0.01, 0.002
 """Of the object's contrast. Air between the two is corrected only if it lies far outside the noise."""
-_CONTRADICTED_PIXELS = 0.75
-_EXPLAINED = 0.6
-_SURE_TILT_DEG = 1.0
 _RING_ROWS = 16
 
 
@@ -115,17 +107,11 @@ class Calibration:
         self._align(given)
         # Alignment has placed a tilt series, whose views are too noisy for more.
         is_placed = self.alignment.is_centred or bool(self.conversion.sheet and recording.is_tilt_series)
-        is_asked = "auto" in (options.detector_offset, options.center, options.axis_tilt)
-        found = find_pose(self._source()) if (options.mend and not is_placed) or is_asked else None
-        pose = self._pose_to_apply(found) if found else STATED
-        # Over a short sweep of a flat detector an offset only moves the volume.
-        is_sweep = self.geometry.couples_rows and np.ptp(self.geometry.path[1]) < LEAST_TURN_DEG
-        is_open = options.mend and not (is_placed or is_sweep or "offset" in self._fixed)
-        if is_asked or is_open:
-            pose = self._with_surest_offset(pose, found)
-        self._apply(pose)
-        if found is not None:
-            self._find_response(found)
+        if (options.mend and not is_placed) or "auto" in (options.detector_offset, options.center, options.axis_tilt):
+            found = find_pose(self._source())
+            self._apply(decided_pose(found, self._source, options, recording.is_cone, findings))
+            if found is not None and options.mend and not found.is_gross:
+                self._find_response(found)
 
     def read(self, rows: slice) -> Rays:
         rays = self._aligned(rows) if self._poser is None else self._poser.read(self._aligned, rows)
@@ -142,64 +128,6 @@ class Calibration:
     def _aligned(self, rows: slice) -> Rays:
         return self._recorded(rows) if self._aligner is None else self._aligner.read(self._recorded, rows)
 
-    @cached_property
-    def _fixed(self) -> set[str]:
-        """The parameters that the user has set. A tilt, a distance and a range of angles are only ever nominal."""
-        options = self._options
-        is_listed = options.angles is not None and not given_angles(options.angles).is_range
-        is_set = {
-            "offset": options.given("detector_offset", "center"),
-            "roll": options.detector_roll is not None,
-            "row offset": options.detector_row_offset is not None,
-            "drift": options.align is False,
-            "step": is_listed,
-            # A fan's angles are the user's word, unless a scanner's file gave them without their sense.
-            "sense": not (self.geometry.couples_rows or (self._recording.is_cone and options.angles is None)),
-        }
-        fixed = {name for name, value in is_set.items() if value}
-        is_all_set = options.vectors is not None or not options.mend
-        return {*WORDING, "sense"} - ({"tilt"} if options.axis_tilt == "auto" else set()) if is_all_set else fixed
-
-    def _pose_to_apply(self, found: FoundPose) -> Pose:
-        """What the user has set stays, and so does all else if the views are at odds whatever the pose."""
-        findings, pose, stated = self._findings, found.pose, self.geometry
-        estimates = {name: estimate_of(name, found, stated, False) for name in WORDING if name in found.estimates}
-        units, contradicted = pixel_units(stated), [name for name in pose.changes if name in self._fixed]
-        is_clear = pose.only(contradicted).distance(STATED, units) > _CONTRADICTED_PIXELS
-        if found.is_gross and found.misfits[1] > _EXPLAINED * found.misfits[0]:
-            pose = STATED
-        elif (is_refused := pose.is_reversed and "sense" in self._fixed) or is_clear:
-            findings.warn(contradiction([estimates[name] for name in contradicted], is_refused))
-            pose = STATED if is_refused else pose
-        pose = pose.only(name for name in pose.changes if name not in self._fixed)
-        if self._options.axis_tilt == "auto" and (found.is_gross or not found.errors.get("tilt", 90) < _SURE_TILT_DEG):
-            raise InputError("the data cannot determine the axis tilt: give --axis-tilt a number")
-        if pose.is_reversed:
-            findings.note("the opposite sense of rotation fits, so the angles were negated. --no-mend keeps them.")
-        for name, estimate in estimates.items():
-            findings.estimates[estimate.name] = estimate._replace(is_applied=name in pose.changes)
-            findings.notes += [applied_note(name, estimate)] * (name in pose.changes and name != "offset")
-        return pose
-
-    def _with_surest_offset(self, pose: Pose, found: FoundPose | None) -> Pose:
-        """The quick estimates use the file's own pixels, but only hold where nothing else is wrong."""
-        stated, others = self.geometry, pose.only(name for name in pose.changes if name != "offset")
-        fitted = Offset(None, "the scan is too small to fit")
-        if found is not None and (not found.is_gross or "offset" in pose.changes):
-            fitted = Offset(pose["offset"], "the scanner's fit", 2 * found.errors["offset"] / stated.detector_spacing)
-        is_asked = "auto" in (self._options.detector_offset, self._options.center)
-        source = self._source(others.applied(stated, view_times(stated)))
-        best = missing_offset(
-            source, fitted, is_asked, self._findings, bool(others.changes), not (found and found.is_gross)
-        )
-        name, error = WORDING["offset"].label, best.uncertainty / 2 * stated.detector_spacing
-        if best.value is not None:
-            value = stated.detector_offset + best.value
-            self._findings.estimates[name] = Estimate(name, "", stated.detector_offset, value, error, True)
-        elif name in self._findings.estimates:
-            self._findings.estimates[name] = self._findings.estimates[name]._replace(is_applied=False)
-        return others if best.value is None else others.plus("offset", best.value)
-
     def _apply(self, pose: Pose) -> None:
         stated, times = self.geometry, view_times(self.geometry)
         geometry, motion = pose.applied(stated, times), pose.motion(stated, times)
@@ -213,8 +141,6 @@ class Calibration:
 
     def _find_response(self, found: FoundPose) -> None:
         options, findings = self._options, self._findings
-        if found.is_gross or not options.mend:
-            return
         if found.has_unsteady_exposure and options.background is None:
             errors = exposure_errors(self._source())[:, None]
             self._background = self._background + self._gains * errors

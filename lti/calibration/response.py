@@ -14,7 +14,7 @@ from lti.calibration.views import SMOOTH, CoarseViews, Views
 from lti.core.equivalence import level_rows
 from lti.core.progress import listening
 from lti.methods.cascade import CascadeOptions, cascade
-from lti.problem.binning import bin_detector
+from lti.problem.binning import bin_detector, merge_views
 from lti.problem.levels import is_signed
 from lti.problem.noise import noise_level
 from lti.problem.result import image_alone
@@ -23,7 +23,7 @@ from lti.region.bounds import generous_region
 
 _LEAST_HARDENING, _SURE_HARDENING, _MOST_HARDENING = 0.1, 0.05, 1.5
 """Shares by which the longest path is lengthened: the least that is corrected, a sure standard error, and the most."""
-_TRIAL_HARDENING, _TRIAL_BINS, _TRIAL_ROWS = 0.4, 160, 3
+_TRIAL_HARDENING, _TRIAL_BINS, _TRIAL_VIEWS, _TRIAL_ROWS = 0.4, 144, 90, 3
 _LEAST_FLATTENING = 0.1
 _LEAST_EXPOSURE = 0.005
 """Of the spread of the values."""
@@ -49,7 +49,9 @@ def _flattest(source: Source, peak: float) -> float:
     middle = strong_row(source.overview) * source.row_count // len(source.overview.sinogram)
     scan = source.read(rows_around(level.rows, middle, _TRIAL_ROWS))
     scan = replace(scan, geometry=level.geometry).views(views_in_use(scan)).to("cpu", torch.float32)
-    scan = bin_detector(scan, -(-scan.geometry.detector_count // _TRIAL_BINS))
+    scan = bin_detector(
+        merge_views(scan, np.ptp(scan.geometry.path[1]) / _TRIAL_VIEWS), -(-scan.geometry.detector_count // _TRIAL_BINS)
+    )
 
     def image(share: float) -> np.ndarray:
         corrected = replace(scan, sinogram=scan.sinogram * (1 + share * scan.sinogram / peak), levels=None)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import correlate1d, median_filter
+from scipy.ndimage import correlate1d, maximum_filter, median_filter
 
 from lti.calibration.rays import Rays
 from lti.problem.noise import MEDIAN_OF_UNIT_NOISE
@@ -17,6 +17,8 @@ _LESS_A_CUBIC = np.array([1, -4, 6, -4, 1]) / 6
 _PASSES, _SIGMAS = 6, 4.0
 _ZONES, _FAULTY_ZONES, _LEAST_SHARE = 8, 4, 0.01
 """A pattern of the detector shows in half of the zones of its width, in at least this share of a zone's pixels."""
+_AIR = 0.05
+"""Of the span of the values. It also shows in the air, or in more zones where there is none."""
 _MOST_SYMMETRY = 0.4
 """The correlation with its mirror image about the axis. Round shells about the axis have more."""
 _LEAST_SIZE = 0.002
@@ -40,12 +42,10 @@ class PixelGains:
     ) -> "PixelGains | None":
         """From rows spread over the scan, and from a band of neighbouring rows. The axis is at one of ``axis_bins``."""
         least = _LEAST_SIZE * span
-        stripes = _steady_errors(np.median(_thirds(sample, views), 1, keepdims=True), least, (2,))
-        stripes = stripes * _is_the_detectors(stripes, axis_bins, least)
+        stripes = _the_detectors(np.median(_thirds(sample, views), 1, keepdims=True), axis_bins, span, (2,))
         single = np.zeros((1, 1))
         if len(band.values) > 2 * HALO:
-            single = _steady_errors(_thirds(band, views) - stripes, least, (1, 2))
-            single = single * _is_the_detectors(single, axis_bins, least)
+            single = _the_detectors(_thirds(band, views) - stripes, axis_bins, span, (1, 2))
         largest = 2 * float(np.quantile(np.abs(single[single != 0]), 0.95)) if single.any() else 0.0
         share = float(np.mean((stripes != 0) | (single != 0)))
         return cls(views, least, stripes, largest, share) if share else None
@@ -91,10 +91,15 @@ def _steady_errors(thirds: np.ndarray, least: float, axes: tuple[int, ...]) -> n
     return errors
 
 
-def _is_the_detectors(errors: np.ndarray, axis_bins: np.ndarray, least: float) -> bool:
-    shares = [np.mean(zone != 0) for zone in np.array_split(errors, _ZONES, -1)]
-    if sum(share > _LEAST_SHARE for share in shares) < _FAULTY_ZONES or errors.std() < least:
-        return False
-    mirrors = (round(2 * axis) + nudge - np.arange(errors.shape[-1]) for axis in axis_bins for nudge in (-1, 0, 1))
+def _the_detectors(thirds: np.ndarray, axis_bins: np.ndarray, span: float, axes: tuple[int, ...]) -> np.ndarray:
+    """The steady errors, or zeros if the object may have caused them."""
+    errors = _steady_errors(thirds, _LEAST_SIZE * span, axes)
+    levels = maximum_filter(median_filter(thirds.max(0), (1, 5)), 3)
+    is_faulty, is_air = errors != 0, levels < levels.min() + _AIR * span
+    zones = sum(zone.mean() > _LEAST_SHARE for zone in np.array_split(is_faulty, _ZONES, -1))
+    shows_in_air = is_faulty[is_air].mean() > is_faulty.mean() / 3 if is_air.mean() > 0.15 else zones > _FAULTY_ZONES
+    bins = np.arange(errors.shape[-1])
+    mirrors = (round(2 * axis) + nudge - bins for axis in axis_bins for nudge in (-1, 0, 1))
     likeness = max(np.sum(errors * errors.take(mirror, -1, mode="wrap")) for mirror in mirrors)
-    return bool(likeness < _MOST_SYMMETRY * np.sum(errors**2))
+    is_pattern = zones >= _FAULTY_ZONES and shows_in_air and likeness < _MOST_SYMMETRY * np.sum(errors**2)
+    return errors * (is_pattern and errors.std() > _LEAST_SIZE * span)

@@ -33,9 +33,10 @@ _GROSS_MISFIT = 0.03
 _SEARCHED_SHARE = 0.45
 """The axis is sought this share of the detector's width to either side."""
 _TILTS_DEG, _STEP_SHARES = (18, 30, 42, 54, 68), (-0.15, -0.07, 0.07, 0.15)
-_MOST_LINEARISATIONS, _MOST_STEPS = 4, 3
+_MOST_LINEARISATIONS, _MOST_STEPS = 4, 4
 _NEAR, _SETTLED, _LONGEST_STEP = 0.7, 0.03, 2.0
 """Coarse pixels. Derivatives hold over the first, and a step under the second ends the search."""
+_SLOWEST = 0.65
 _LEAST_GAIN_OF_THE_SENSE = 0.4
 _SUSPICION = 0.35
 """The share of the least gain at which a parameter is followed up."""
@@ -193,13 +194,16 @@ class _Search:
             coarse, start = self.level(fit.pose, bins), fit.pose
             units = pixel_units(coarse.geometry)
             evidence = Evidence(coarse, fit, names, not self.shadow.leaves_field)
+            last = math.inf
             for _ in range(_MOST_STEPS):
                 accepted = evidence.accepted()
                 is_faulty = fit.pose.is_reversed or set(evidence.accepted(_SUSPICION)) & set(names)
                 pose = evidence.best([*accepted, *(name for name in self.usual if name in names and is_faulty)])
                 if (distance := pose.distance(fit.pose, units)) < _SETTLED:
                     return _Solution(fit, evidence, accepted)
-                pose = fit.pose.towards(pose, min(1, _LONGEST_STEP / distance))
+                # The derivatives overrate what a volume cannot absorb, so steps that shrink slowly are lengthened.
+                stretch = 1 / (1 - min(distance / last, _SLOWEST)) if distance < last else 1
+                pose, last = fit.pose.towards(pose, min(stretch, _LONGEST_STEP / distance)), distance * (stretch == 1)
                 if pose.distance(start, units) > _NEAR:
                     fit = self.at(pose, bins)
                     break

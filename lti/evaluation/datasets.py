@@ -184,7 +184,7 @@ def teaching_scan(name: str) -> tuple[Scan, Tensor]:
     """A full teaching scan of the Helsinki challenge, and the organisers' segmentation."""
     folder = data_folder() / "htc2022"
     mask = read_objects(folder / f"htc2022_{name}_full_recon_fbp_seg.png").images[0] > 0.5
-    return load(folder / f"htc2022_{name}_full.mat").to(torch.float32), torch.from_numpy(mask)
+    return load(folder / f"htc2022_{name}_full.mat", hardening="none").to(torch.float32), torch.from_numpy(mask)
 
 
 def _challenge_cases(arc: float) -> list[Case]:
@@ -201,7 +201,7 @@ def _challenge_cases(arc: float) -> list[Case]:
             )
         truth = read_objects(paths[1]).images[0]
         mask = torch.from_numpy(truth > truth.max() / 2)
-        found.append(Case(load(paths[0]).to(torch.float32), mask.float(), mask, has_values=False))
+        found.append(Case(load(paths[0], hardening="none").to(torch.float32), mask.float(), mask, has_values=False))
     return found
 
 

@@ -16,6 +16,7 @@ from lti.core.scan import Scan
 from lti.methods.registry import CLASSICAL, DEFAULT_MODEL, LEARNED, METHODS, method_named
 from lti.networks.selection import method_of, named_model
 from lti.pipeline.plan import Block, Plan
+from lti.problem.hardening import as_measured
 from lti.problem.holdout import HoldoutTest
 from lti.problem.problem import Problem
 from lti.problem.result import image_alone
@@ -92,6 +93,8 @@ def withheld_errors(source: Source, plans: Sequence[Plan]) -> list[float]:
     else:
         rows, count = range(source.row_count), count * round(factor)
     scan = _part(source, plan, rows, count)
+    if getattr(getattr(plan.options, "model", None), "hardening", None):  # The model corrects it by itself.
+        scan = as_measured(scan)
     if factor > 1:
         scan = rescaled(Problem.of(scan, scan.default_grid()), factor).problem.physical_scan
     test, grid = HoldoutTest(scan, scan.default_grid()), scan.default_grid()

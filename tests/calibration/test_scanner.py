@@ -1,6 +1,7 @@
 """The scanner's fit, against scans whose true geometry and response are known."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -15,13 +16,15 @@ from lti.evaluation.benchmarks.scanners import drawn_faults, sound_verdicts, ver
 from lti.evaluation.scanner_faults import Scanner
 from lti.io.hdf5 import save_scan
 from lti.operators.radon3d.batched import BatchedRadon
-from lti.phantoms.ellipsoids import draw_ellipsoids, project_ellipsoids, random_ellipsoids
+from lti.phantoms.ellipsoids import Ellipsoid, draw_ellipsoids, project_ellipsoids, random_ellipsoids
 from lti.problem.hardening import as_measured
 from tests.objects import analytic, error, fan, parallel
 
 ARC = np.arange(-60.0, 61, 3)
 CONE = lti.ConeBeam(ARC, (24, 40), 2, source_origin=100, source_detector=200)
-SHAPES = random_ellipsoids(10, seed=3)
+RNG = np.random.default_rng(1)
+SHAPES = [Ellipsoid(0.6, (1, 0, 0), (12, 9, 10))]
+SHAPES += [Ellipsoid(1.5, RNG.uniform(-7.5, 7.5, 3), RNG.uniform(1.8, 3, 3)) for _ in range(10)]
 
 
 def applied(scan):
@@ -35,7 +38,7 @@ def cone_scan(true, stated=CONE):
 
 @pytest.mark.parametrize("count", [1, 3, 17])
 def test_the_batched_projector_gives_analytic_projections_and_has_their_transpose(count):
-    geometry, grid = CONE.views([0, 9, 30]).replace(axis_tilt_deg=25, detector_roll_deg=7), lti.Grid((50,) * 3, 0.5)
+    geometry, grid = CONE.views([0, 9, 30]).replace(axis_tilt_deg=25, detector_roll_deg=7), lti.Grid((56,) * 3, 0.5)
     radon, volume = BatchedRadon(geometry, grid), torch.from_numpy(draw_ellipsoids(SHAPES, grid))
     projections = radon(torch.arange(1, count + 1.0)[:, None, None, None] * volume)
     assert error(projections[-1], count * project_ellipsoids(SHAPES, geometry)) < 0.04
@@ -102,7 +105,7 @@ def test_a_flag_is_never_changed_but_is_warned_of(tmp_path):
     scan = lti.load(path, detector_roll=1.0)
     assert scan.geometry.detector_roll_deg == 1
     (warning,) = lti.reconstruct(scan, "fbp").warnings
-    assert "detector roll at 5" in warning or "detector roll at 4.9" in warning
+    assert float(re.search(r"detector roll at ([\d.]+)°", warning)[1]) == pytest.approx(5, abs=0.5)
 
 
 def test_the_table_is_shown_and_saved_vectors_read_back(tmp_path, lti_command):
@@ -163,3 +166,16 @@ def test_hardening_can_be_turned_off_and_taken_back():
     )
     assert error(as_measured(scan).sinogram, hard.sinogram) < 1e-5
     assert lti.calibrate(hard, hardening="none").sinogram.equal(hard.sinogram)
+
+
+def test_the_edges_of_a_round_object_are_no_rings():
+    values = project_ellipsoids(random_ellipsoids(10, seed=3), CONE) / 12
+    scan = lti.Scan(values + np.random.default_rng(0).normal(0, 0.004, values.shape).astype("f4"), CONE)
+    assert lti.calibrate(scan).sinogram.equal(scan.sinogram)
+
+
+def test_the_model_for_discs_keeps_its_own_hardening_and_its_image(data):
+    path = data / "htc2022/htc2022_ta_sparse_example.mat"
+    found, plain = lti.load(path), lti.load(path, hardening="none")
+    assert "beam hardening" in applied(found)
+    assert error(*(lti.reconstruct(scan, model="discs").image for scan in (found, plain))) < 1e-3

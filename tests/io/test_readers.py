@@ -151,10 +151,10 @@ def test_doubts_name_their_flag(tmp_path):
 
 
 def test_the_challenge_files_of_both_versions(data):
-    full = lti.load(data / "htc2022/htc2022_ta_full.mat")
+    full = lti.load(data / "htc2022/htc2022_ta_full.mat", hardening="none")
     assert (full.geometry.source_origin, full.geometry.detector_spacing) == (410.66, 0.2)
     assert (full.grid.shape, round(full.grid.pixel_size, 5)) == ((512, 512), 0.14832)
-    newer = lti.load(data / "htc2022/ta_subsample73.mat")
+    newer = lti.load(data / "htc2022/ta_subsample73.mat", hardening="none")
     assert error(newer.sinogram, full.sinogram[np.round(newer.geometry.angles_deg * 2).astype(int)]) < 1e-6
 
 
