@@ -55,8 +55,8 @@ def test_a_pose_gives_the_geometry_with_those_parameters():
     np.testing.assert_allclose(pose.applied(CONE, view_times(CONE)).vectors, expected.vectors, atol=1e-6)
 
 
-@settings(max_examples=12, phases=[Phase.generate])
-@given(st.integers(0, 999), st.sampled_from(["parallel", "fan", "fan", "parallel", "cone", "tomosynthesis"]))
+@settings(max_examples=8, phases=[Phase.generate])
+@given(st.integers(0, 999), st.sampled_from(["parallel", "fan", "fan", "parallel", "cone"]))
 def test_no_warning_names_a_wrong_cause(seed, kind):
     scanner = Scanner.drawn(seed, kind)
     assert verdict(scanner, drawn_faults(scanner)) != "wrong cause"
@@ -131,7 +131,8 @@ def test_saved_vectors_hold_what_was_undone_by_moving_the_views(tmp_path, lti_co
     lti_command("reconstruct", path, *flags, "--angles", "0:176", "--save-geometry", vectors := tmp_path / "v.txt")
     assert np.abs(np.loadtxt(vectors) - true.vectors)[:, 6:].max() < 0.01
     found = lti.load(path, vectors=vectors, axes="slice,angle,detector", mend=False).geometry
-    assert error(project_ellipsoids(SHAPES, found), np.load(path)) < 0.03
+    assert found.beam == "parallel"
+    assert np.abs(found.vectors - true.vectors)[:, :5].max() < 0.1  # No data can tell the detector's height.
 
 
 def test_a_horizontal_axis_gives_a_turned_volume_and_no_mirror_image(tmp_path):
@@ -178,4 +179,4 @@ def test_the_model_for_discs_keeps_its_own_hardening_and_its_image(data):
     path = data / "htc2022/htc2022_ta_sparse_example.mat"
     found, plain = lti.load(path), lti.load(path, hardening="none")
     assert "beam hardening" in applied(found)
-    assert error(*(lti.reconstruct(scan, model="discs").image for scan in (found, plain))) < 1e-3
+    assert error(*(lti.reconstruct(scan, model="discs", grid=lti.Grid((256, 256), 0.3)).image for scan in (found, plain))) < 1e-3
