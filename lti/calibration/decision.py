@@ -34,7 +34,7 @@ def decided_pose(
 ) -> Pose:
     """``is_filed_cone`` says that a scanner's file gave the distances, and the angles without their sense."""
     stated = source(None).geometry
-    fixed = _set_by_the_user(options, stated.couples_rows or (is_filed_cone and options.angles is None))
+    fixed = _set_by_the_user(options, stated.couples_rows, is_filed_cone)
     if options.axis_tilt == "auto" and not (
         found and not found.is_gross and found.errors.get("tilt", 90) < _SURE_TILT_DEG
     ):
@@ -62,17 +62,17 @@ def decided_pose(
     return others if change is None else others.plus("offset", change)
 
 
-def _set_by_the_user(options: LoadOptions, may_reverse: bool) -> set[str]:
+def _set_by_the_user(options: LoadOptions, is_flat_detector: bool, is_filed_cone: bool) -> set[str]:
     """A tilt, a distance and a range of angles are only ever nominal, so their flags do not fix them."""
     if options.vectors is not None or not options.mend:
         return {*WORDING, "sense"} - ({"tilt"} if options.axis_tilt == "auto" else set())
     is_set = {
         "offset": options.given("detector_offset", "center"),
-        "roll": options.detector_roll is not None,
+        "roll": options.detector_roll is not None or (options.align is False and not is_flat_detector),
         "row offset": options.detector_row_offset is not None,
         "drift": options.align is False,
         "step": options.angles is not None and not given_angles(options.angles).is_range,
-        "sense": not may_reverse,
+        "sense": not (is_flat_detector or (is_filed_cone and options.angles is None)),
     }
     return {name for name, value in is_set.items() if value}
 

@@ -193,7 +193,7 @@ class CoarseFit:
         geometry, grid = region.seen_from_box(geometry).in_units_of(region.pixel_size), Grid(region.grid.shape)
         return (BatchedRadon if grid.ndim == 3 else Radon)(geometry, grid)
 
-    def _start(self, radon: Radon, data: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _start(self, radon: Radon | BatchedRadon, data: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """A slab's uniform mean, without which steps would ring at the detector's edges; the structure; the levels."""
         inside, levels = torch.ones_like(radon.adjoint(data)), torch.zeros(data.shape[1], 1)
         inside = inside if self._support is None else inside * self._support

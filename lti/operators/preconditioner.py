@@ -5,8 +5,7 @@ from torch import Tensor
 from lti.core.geometry import Geometry
 from lti.core.geometry3d import Geometry3D
 from lti.core.grid import Grid
-from lti.operators.base import largest_eigenvalue
-from lti.operators.radon import Radon
+from lti.operators.base import LinearOperator, largest_eigenvalue
 from lti.operators.radon3d.filters import ramp_preconditioner_3d
 from lti.operators.ramp import RowFilter, ramp_preconditioner
 
@@ -20,8 +19,8 @@ def ramp_for(geometry: Geometry, grid: Grid) -> RowFilter:
     return ramp_preconditioner(geometry, grid)
 
 
-def scaled_to_one(ramp: RowFilter, radon: Radon, like: Tensor) -> RowFilter:
+def scaled_to_one(ramp: RowFilter, radon: LinearOperator, like: Tensor) -> RowFilter:
     """The filter M with ‖AᵀMA‖ ≤ 1, in the dtype and on the device of ``like``."""
-    ramp, (iterations, margin) = ramp.with_response(ramp.response.to(like)), _NORM_ESTIMATES[radon.grid.ndim]
-    norm = largest_eigenvalue(lambda x: radon.adjoint(ramp(radon(x))), like.new_zeros(radon.grid.shape), iterations)
+    ramp, (iterations, margin) = ramp.with_response(ramp.response.to(like)), _NORM_ESTIMATES[len(radon.domain_shape)]
+    norm = largest_eigenvalue(lambda x: radon.adjoint(ramp(radon(x))), like.new_zeros(radon.domain_shape), iterations)
     return ramp.with_response(ramp.response / (margin * norm))

@@ -179,4 +179,7 @@ def test_the_model_for_discs_keeps_its_own_hardening_and_its_image(data):
     path = data / "htc2022/htc2022_ta_sparse_example.mat"
     found, plain = lti.load(path), lti.load(path, hardening="none")
     assert "beam hardening" in applied(found)
-    assert error(*(lti.reconstruct(scan, model="discs", grid=lti.Grid((256, 256), 0.3)).image for scan in (found, plain))) < 1e-3
+    assert (
+        error(*(lti.reconstruct(scan, model="discs", grid=lti.Grid((256, 256), 0.3)).image for scan in (found, plain)))
+        < 1e-3
+    )
