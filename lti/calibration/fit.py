@@ -1,9 +1,8 @@
-"""A coarse volume, fitted to a scan together with the motion of its views. Every estimate that needs a volume uses it.
+"""A coarse volume, fitted to a scan under a pose. Every estimate that needs a volume uses it.
 
-It minimises ½‖W(Ax − y(motion))‖²_M + weight·Σ huber(|∇x|), where W holds the rays' weights and M is the ramp filter.
-Each view's shifts and level are eliminated in every step by their Gauss–Newton solution, and x moves by FISTA. Taking
-turns instead would stall on smooth drifts, which a volume nearly absorbs. A parameter that all views share is found
-from whole fits at a few of its values.
+It minimises ½‖W(Ax − y)‖²_M + weight·Σ huber(|∇x|), where W holds the rays' weights and M is the ramp filter. Each
+view's shifts and level are eliminated in every step by their Gauss–Newton solution, and x moves by FISTA. Taking turns
+instead would stall on smooth drifts, which a volume nearly absorbs. For what all views share, see ``evidence``.
 """
 
 import math
@@ -40,6 +39,7 @@ _SHARE_IN_3D = 0.7
 _STEPS_A_ROUND = 8
 """Between two resamplings of the views."""
 _ROUNDS, _ABSORBING_STEPS = 7, 48
+"""Of a fit at one pose, and of its derivatives. With fewer, the missing wedge leaves a misfit that mimics faults."""
 _DIVERGED = 1.3
 _MOST_ROUNDS, _SETTLED = 20, 0.9
 _WEIGHT, _WEIGHT_FOR_NOISE = 0.03, 0.5
@@ -96,11 +96,10 @@ class CoarseFit:
         self, views: CoarseViews, region: Region, is_signed: bool = False, has_levels: bool = False, near: Pose = STATED
     ) -> None:
         self.views, self.geometry, self.rest = views, views.geometry, views.rest
-        self._is_signed, self.has_levels = is_signed, has_levels
+        self._is_signed, self._has_levels = is_signed, has_levels
         region = region.with_pixels(self.geometry.axis_spacing)
-        self._region = region = region.reached(
-            posed := near.applied(self.geometry, views.times), range(len(views.rows))
-        )
+        posed = near.applied(self.geometry, views.times)
+        self._region = region = region.reached(posed, range(len(views.rows)))
         self._staying = torch.from_numpy(rays_inside(region, posed)) if region.loses_rays else 1
         self._support, radon = region.support(), self._radon(near)
         self._gradient = Gradient(radon.grid.shape, None if self._support is None else self._support.float())
@@ -136,14 +135,7 @@ class CoarseFit:
         except InputError:  # Its rays miss the region, or its source lies inside.
             return None
 
-    def fit(
-        self,
-        motion: Motion | None = None,
-        rounds: int = 6,
-        axes: int = 0,
-        pose: Pose = STATED,
-        free: Sequence[str] = (),
-    ) -> Fit:
+    def fit(self, motion: Motion | None = None, rounds: int = 6, axes: int = 0, pose: Pose = STATED) -> Fit:
         """The views may move across the axis (``axes`` is 1), along it too (2), or not at all (0)."""
         return next(islice(self._rounds(motion or self.rest, axes, pose, True), rounds - 1, None))
 
@@ -171,10 +163,8 @@ class CoarseFit:
 
     def lean(self, motion: Motion, step_deg: float) -> Minimum | None:
         """What the lean of ``motion`` lacks. Only the rays count that were seen at the leans on both sides, too."""
-        seen = torch.stack([self.views.at(motion.leaning(motion.lean_deg + k * step_deg))[1] for k in (-2, 0, 2)]).amin(
-            0
-        )
-
+        leans = (motion.leaning(motion.lean_deg + k * step_deg) for k in (-2, 0, 2))
+        seen = torch.stack([self.views.at(each)[1] for each in leans]).amin(0)
         return _least(
             lambda turn: self._log_misfit(motion.leaning(motion.lean_deg + turn), seen), step_deg, _MOST_TURN_DEG
         )
@@ -197,7 +187,7 @@ class CoarseFit:
         """A slab's uniform mean, without which steps would ring at the detector's edges; the structure; the levels."""
         inside, levels = torch.ones_like(radon.adjoint(data)), torch.zeros(data.shape[1], 1)
         inside = inside if self._support is None else inside * self._support
-        if self.has_levels and self._is_signed:
+        if self._has_levels and self._is_signed:
             levels = ((data * known).sum((0, 2)) / known.sum((0, 2)).clamp_min(1e-9))[:, None]
         data, paths = known * (data - levels), known * radon(inside)
         mean = float((data * paths).sum() / paths.square().sum().clamp_min(1e-30)) * bool(self._region.slab)
@@ -222,7 +212,7 @@ class CoarseFit:
         state = solver.start(uniform + structure)
         projections = radon(state.x)
         for number in count():
-            own = ViewChanges(projections, known, self._ramp, axes if number else 0, self.has_levels)
+            own = ViewChanges(projections, known, self._ramp, axes if number else 0, self._has_levels)
             for _ in range(_STEPS_A_ROUND):
                 state = solver.step(state)
             projections, signal = radon(state.x), known * (data - levels)
@@ -261,7 +251,7 @@ class CoarseFit:
             changed = self._radon(pose.plus(name, _DIFFERENCE * units[name]))(fit.volume)
             derivatives[name] = (changed - projections)[None] / _DIFFERENCE
         columns = torch.cat([derivatives[name] for name in names])
-        own = ViewChanges(projections, known, self._ramp, 0, self.has_levels)
+        own = ViewChanges(projections, known, self._ramp, 0, self._has_levels)
         is_free = self._feasible(torch.ones_like(fit.volume)) * (fit.volume > self._floor)
         solver = Fista(
             lambda x: radon.adjoint(self._step * own.remainder(radon(x) - columns)[0]), lambda x: x.mul_(is_free)
