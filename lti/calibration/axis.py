@@ -1,5 +1,6 @@
 """Where the rotation axis falls on the detector: quick estimates on level rows, and the surest of all."""
 
+import math
 from dataclasses import replace
 
 from lti.calibration.findings import Findings
@@ -22,6 +23,8 @@ _ROUGH_SHARE, _VAGUE_SHARE = 0.015, 0.04
 _PROOF, _PROOF_IF_UNSURE = 1.5, 2.5
 """Times the uncertainty. On short arcs of real scans, the centres of mass erred by up to 2.5 times theirs."""
 _GOOD_ENOUGH_BINS = 0.05
+_OFF_THE_PLANE_BINS = 0.3
+"""The level rows of a cone are only nearly a fan, and mass enters and leaves them."""
 _SHARPNESS = "the sharpness of a coarse image"
 _LEVELS = (28, 56, 112)
 """Bins of each coarse copy."""
@@ -76,6 +79,7 @@ def quick_offset(source: Source) -> Offset:
     if (plane := _level_profile(source)) is None:
         return Offset(None, "no row of the detector lies level with the source")
     best = offset_from_moments(plane.sinogram.numpy(), plane.geometry)
+    best = best._replace(uncertainty=math.hypot(best.uncertainty, _OFF_THE_PLANE_BINS * source.geometry.couples_rows))
     if best.uncertainty >= _GOOD_ENOUGH_BINS:
         best = min(best, offset_from_opposite_rays(plane.sinogram.numpy(), plane.geometry), key=lambda o: o.uncertainty)
     return best if best.value is None else best._replace(value=best.value - plane.geometry.detector_offset)

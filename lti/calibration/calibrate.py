@@ -42,6 +42,8 @@ from lti.region.growth import path_growth
 
 _RAISED_AIR, _FAINTLY_RAISED_AIR = 0.01, 0.002
 """Of the object's contrast. Air between the two is corrected only if it lies far outside the noise."""
+_PLAIN_PLATE = 0.3
+"""Of the contrast. In laminography a higher level at the detector's ends is the plate, whose path never changes."""
 _RING_ROWS = 16
 
 
@@ -254,6 +256,8 @@ class Calibration:
             return
         integrals = rays.values if rays.weights is None else inside_the_beam(rays.values, rays.weights == 0)
         air = find_air(integrals[:, order], self.geometry.sweep_deg[order])
+        if air and not (wish or self.geometry.is_planar) and air.levels.mean() > _PLAIN_PLATE * air.contrast:
+            return
         has_pedestal = (
             is_tilt_series and abs(np.quantile(thinned(integrals[:, order]), 0.01)) > 0.05 * self._bad_rays.span
         )

@@ -2,15 +2,12 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from lti.calibration.axis import estimate_offset, significant_offset
 from lti.calibration.derivatives import pixel_units
 from lti.calibration.findings import Findings
 from lti.calibration.offset import Offset
 from lti.calibration.parameters import WORDING, applied_note, contradiction, estimate_of
-from lti.calibration.pose import STATED, Pose, view_times
-from lti.calibration.rings import LEAST_TURN_DEG
+from lti.calibration.pose import STATED, Pose, is_short_sweep, view_times
 from lti.calibration.scanner import FoundPose
 from lti.core.errors import InputError
 from lti.core.geometry import Geometry
@@ -41,8 +38,7 @@ def decided_pose(
         raise InputError("the data cannot determine the axis tilt: give --axis-tilt a number")
     pose = STATED if found is None else _without_fixed(found, stated, fixed, findings)
     is_asked = "auto" in (options.detector_offset, options.center)
-    # Over a short sweep of a flat detector an offset only moves the volume.
-    if not is_asked and ("offset" in fixed or (stated.couples_rows and np.ptp(stated.path[1]) < LEAST_TURN_DEG)):
+    if not is_asked and ("offset" in fixed or is_short_sweep(stated)):
         return pose
 
     others, is_sound = pose.only(set(pose.changes) - {"offset"}), not (found and found.is_gross)

@@ -9,7 +9,7 @@ import torch
 
 from lti.calibration.derivatives import pixel_units
 from lti.calibration.fit import CoarseFit, Fit
-from lti.calibration.pose import Pose
+from lti.calibration.pose import Pose, is_short_sweep
 
 LEAST_GAIN = {
     "offset": 0.22,
@@ -28,8 +28,8 @@ A coarse volume leaves a misfit of its own on a limited arc, which some paramete
 """
 RIVALS = ("air", "hardening")
 """Faults of the response, which are fitted here so that they are never taken for faults of the pose."""
-_WITHOUT_AIR = 2.2
-"""Times those gains. With no air around the object to bound the volume, that misfit is larger."""
+_WITHOUT_AIR, _IN_A_SHORT_SWEEP = 2.2, 5
+"""Factors on those gains. That misfit is larger with no air around the object, and in a flat detector's short sweep."""
 _SURE_NOISE = 0.85
 """The share of the misfit that may be put down to noise, whose level is itself an estimate."""
 _CHANCE_RAYS = 400
@@ -42,7 +42,10 @@ class Evidence:
     """The misfit near ``fit`` as a quadratic in the parameters ``names``, with the volume fitted anew at each value."""
 
     def __init__(self, coarse: CoarseFit, fit: Fit, names: Sequence[str], is_in_air: bool) -> None:
-        units, self._caution = pixel_units(coarse.geometry), 1 if is_in_air else _WITHOUT_AIR
+        units = pixel_units(coarse.geometry)
+        self._caution = (1 if is_in_air else _WITHOUT_AIR) * (
+            _IN_A_SHORT_SWEEP if is_short_sweep(coarse.geometry) else 1
+        )
         absorbed = coarse.absorbed(fit, [*names, *RIVALS, "noise"])
         noise, self._coarse, self.names = absorbed.pop("noise"), coarse, names
         ends = accumulate(len(each) for each in absorbed.values())

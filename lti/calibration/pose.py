@@ -14,6 +14,7 @@ from lti.core.geometry import FanBeam, Geometry
 from lti.core.geometry3d import Geometry3D
 from lti.core.vector_geometry import VectorGeometry
 
+_SHORT_SWEEP_DEG = 55
 DRIFT_DEGREE = 3
 SIZES = {"offset": 1, "roll": 1, "tilt": 1, "row offset": 1, "step": 1, "distance": 1, "drift": 2 * DRIFT_DEGREE}
 """How many numbers each parameter has."""
@@ -98,6 +99,11 @@ STATED = Pose()
 def drift_terms(times: np.ndarray) -> np.ndarray:
     """``[view, term]``. The constant is left to the offsets."""
     return legvander(times, DRIFT_DEGREE)[:, 1:]
+
+
+def is_short_sweep(geometry: Geometry) -> bool:
+    """As in tomosynthesis, where nearly any pose is mimicked by moving or shearing the volume."""
+    return geometry.couples_rows and bool(np.ptp(geometry.path[1]) < _SHORT_SWEEP_DEG)
 
 
 def view_times(geometry: Geometry) -> np.ndarray:
