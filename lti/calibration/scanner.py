@@ -103,16 +103,14 @@ class _Search:
         )
         self.views = Views.of(scan, aspect, view_times(source.geometry)[source.overview_views])
         self.names, self.is_signed = parameters_of(scan.geometry, len(scan.sinogram)), is_signed(scan)
-        self.shadow = Shadow.of(scan)
-        self.has_levels = self.shadow.leaves_field  # Else the air has given each view's level.
+        # Air gives each view's level. Without it, an uneven beam or far matter would be blamed on the pose.
+        self.has_levels = Shadow.of(scan).leaves_field
         self.usual = ["offset", "roll", *["tilt"] * (not self.geometry.is_planar)]
         self.file_units = pixel_units(source.geometry)
         self.middle, self.levels = strong_row(scan), dict[tuple, CoarseFit]()
 
     def run(self, offset_guess: float) -> FoundPose:
         is_far = abs(offset_guess) > _NEAR * self.geometry.detector_spacing * self.geometry.detector_count / _FIRST_BINS
-        if self.has_levels and not self.shadow.fills_field and not self.is_unsteady(self.at(STATED)):
-            self.has_levels, self.levels = False, {}  # Free levels would hide the wrong sense of rotation.
         senses = [STATED, Pose(is_reversed=True)][: 1 + has_a_sense(self.geometry)]
         starts = [
             self.at(STATED),
@@ -141,7 +139,7 @@ class _Search:
                     self.confirmed(self.solved(self.at(result.pose, finer), finer, names), finer, result),
                     finer,
                 )
-        is_unsteady = self.has_levels and self.is_unsteady(found.fit)
+        is_unsteady = self.has_levels and has_unsteady_exposure(found.fit, self.level(found.fit.pose, _FIRST_BINS))
         is_gross = self.is_gross(found.fit, found.evidence.share_left(found.accepted))
         return result._replace(peak=self.views.unit, has_unsteady_exposure=is_unsteady, is_gross=is_gross)
 
@@ -193,7 +191,7 @@ class _Search:
         for _ in range(_MOST_LINEARISATIONS):
             coarse, start = self.level(fit.pose, bins), fit.pose
             units = pixel_units(coarse.geometry)
-            evidence = Evidence(coarse, fit, names, not self.shadow.leaves_field)
+            evidence = Evidence(coarse, fit, names, not self.has_levels)
             last = math.inf
             for _ in range(_MOST_STEPS):
                 accepted = evidence.accepted()
@@ -227,9 +225,6 @@ class _Search:
             region = generous_region(replace(self.scan, geometry=pose.applied(self.geometry, self.views.times)))
             self.levels[key] = CoarseFit(views, region, self.is_signed, self.has_levels, pose)
         return self.levels[key]
-
-    def is_unsteady(self, fit: Fit) -> bool:
-        return has_unsteady_exposure(fit, self.level(fit.pose, _FIRST_BINS))
 
     def is_gross(self, fit: Fit, share_left: float = 1.0) -> bool:
         return fit.misfit * share_left**0.5 > math.hypot(

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import lti
 from lti.calibration.pose import STATED, view_times
+from lti.evaluation.benchmarks.real_scans import cut_scan
 from lti.evaluation.benchmarks.scanners import drawn_faults, sound_verdicts, verdict
 from lti.evaluation.scanner_faults import Scanner
 from lti.io.hdf5 import save_scan
@@ -183,3 +184,7 @@ def test_the_model_for_discs_keeps_its_own_hardening_and_its_image(data):
         error(*(lti.reconstruct(scan, model="discs", grid=lti.Grid((256, 256), 0.3)).image for scan in (found, plain)))
         < 1e-3
     )
+
+
+def test_an_uneven_beam_in_a_real_scan_is_not_blamed_on_the_pose(data):
+    assert applied(cut_scan("cylinder", 10, 60)) == {}
