@@ -37,7 +37,9 @@ _MOST_LINEARISATIONS, _MOST_STEPS = 4, 4
 _NEAR, _SETTLED, _LONGEST_STEP = 0.7, 0.03, 2.0
 """Coarse pixels. Derivatives hold over the first, and a step under the second ends the search."""
 _SLOWEST = 0.65
-_LEAST_GAIN_OF_THE_SENSE = 0.4
+_CLEARLY_LESS = 0.9
+_LEAST_GAIN_OF_THE_SENSE = {True: 0.4, False: 1.5}
+"""For an object in air, and for one that leaves the field."""
 _SUSPICION = 0.35
 """The share of the least gain at which a parameter is followed up."""
 _WORTH_A_START, _WORTH_A_FAR_START = 1.25, 0.92
@@ -147,7 +149,11 @@ class _Search:
         start = min(starts, key=_misfit, default=None)
         if start is None or start.misfit > worth * found.fit.misfit:
             return found
-        return min(found, self.solved(start, _FIRST_BINS, self.names), key=_price)
+        return min(found, self.solved(start, _FIRST_BINS, self.names), key=self.price)
+
+    def price(self, solution: _Solution) -> float:
+        gain = _LEAST_GAIN_OF_THE_SENSE[not self.has_levels] * solution.fit.pose.is_reversed
+        return solution.evidence.price(solution.accepted) + math.log1p(gain)
 
     def confirmed(self, found: _Solution, bins: int, before: FoundPose | None) -> FoundPose:
         """A parameter that is new at this level must also lower the misfit of views that it was not fitted to."""
@@ -156,7 +162,9 @@ class _Search:
         misfits = before.misfits
         if set(pose.changes) - set(before.pose.changes) or pose.is_reversed != before.pose.is_reversed:
             without, posed = (self.at(each, bins, other_views=True) for each in (before.pose, pose))
-            if posed.misfit >= without.misfit:
+            # A far offset widens the region, which alone lowers the misfit of an object that leaves the field.
+            widened = self.level(pose, bins, other_views=True).at(before.pose) if pose["offset"] else without
+            if posed.misfit >= min(without.misfit, widened.misfit) * (_CLEARLY_LESS if self.has_levels else 1):
                 pose = before.pose
             elif not before.pose.changes:
                 misfits = without.misfit, posed.misfit
@@ -234,12 +242,6 @@ class _Search:
 
 def _misfit(fit: Fit) -> float:
     return fit.misfit
-
-
-def _price(solution: _Solution) -> float:
-    return solution.evidence.price(solution.accepted) + math.log1p(
-        _LEAST_GAIN_OF_THE_SENSE * solution.fit.pose.is_reversed
-    )
 
 
 def _work(source: Source) -> float:
