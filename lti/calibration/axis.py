@@ -68,10 +68,14 @@ def shifted(scan: Scan, offset: float | None) -> Scan:
 
 def estimate_offset(source: Source, fitted: Offset, is_sound: bool) -> Offset:
     """What the detector offset lacks. The sharpest image is sought only where the other estimates are unsure."""
-    best = min(quick_offset(source), fitted, key=lambda offset: offset.uncertainty)
-    if not is_sound or best.uncertainty <= max(_SURE_BINS / 2, _SURE_SHARE * source.geometry.detector_count):
+    best = min(quick := quick_offset(source), fitted, key=lambda offset: offset.uncertainty)
+    if is_sound and best.uncertainty > max(_SURE_BINS / 2, _SURE_SHARE * source.geometry.detector_count):
+        best = min(_sharpest_offset(source), best, key=lambda offset: offset.uncertainty)
+    if quick.value is None or best.value is None:
         return best
-    return min(_sharpest_offset(source), best, key=lambda offset: offset.uncertainty)
+    # On a narrow arc hardening can pass for an offset. Only the quick estimates' errors allow for that.
+    gap = abs(quick.value - best.value) / source.geometry.detector_spacing
+    return quick if gap > _PROOF * math.hypot(quick.uncertainty, best.uncertainty) else best
 
 
 def quick_offset(source: Source) -> Offset:

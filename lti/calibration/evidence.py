@@ -9,7 +9,7 @@ import torch
 
 from lti.calibration.derivatives import pixel_units
 from lti.calibration.fit import CoarseFit, Fit
-from lti.calibration.pose import Pose, is_short_sweep
+from lti.calibration.pose import Pose
 
 LEAST_GAIN = {
     "offset": 0.22,
@@ -28,8 +28,10 @@ A coarse volume leaves a misfit of its own on a limited arc, which some paramete
 """
 RIVALS = ("air", "hardening")
 """Faults of the response, which are fitted here so that they are never taken for faults of the pose."""
-_WITHOUT_AIR, _IN_A_SHORT_SWEEP = 2.2, 5
-"""Factors on those gains. That misfit is larger with no air around the object, and in a flat detector's short sweep."""
+_WITHOUT_AIR = 2.2
+"""Times those gains. That misfit is larger with no air around the object."""
+_NARROW_ARC_DEG, _ON_A_NARROW_ARC = 85, 10
+"""There, what a quadratic leaves of real hardening is mimicked by an offset or by the other sense of rotation."""
 _SURE_NOISE = 0.85
 """The share of the misfit that may be put down to noise, whose level is itself an estimate."""
 _CHANCE_RAYS = 400
@@ -43,9 +45,8 @@ class Evidence:
 
     def __init__(self, coarse: CoarseFit, fit: Fit, names: Sequence[str], is_in_air: bool) -> None:
         units = pixel_units(coarse.geometry)
-        self._caution = (1 if is_in_air else _WITHOUT_AIR) * (
-            _IN_A_SHORT_SWEEP if is_short_sweep(coarse.geometry) else 1
-        )
+        self.arc_caution = _ON_A_NARROW_ARC if np.ptp(coarse.geometry.path[1]) < _NARROW_ARC_DEG else 1
+        self._caution = 1 if is_in_air else _WITHOUT_AIR
         absorbed = coarse.absorbed(fit, [*names, *RIVALS, "noise"])
         noise, self._coarse, self.names = absorbed.pop("noise"), coarse, names
         ends = accumulate(len(each) for each in absorbed.values())
@@ -71,7 +72,7 @@ class Evidence:
             self._values[self._places[name]] = value
 
     def least_gain(self, name: str) -> float:
-        return LEAST_GAIN[name] * self._caution
+        return LEAST_GAIN[name] * self._caution * (1 if name in RIVALS else self.arc_caution)
 
     def share_left(self, names: Iterable[str]) -> float:
         return max(self._solved(names)[1], 0) / max(self._energy, 1e-30)

@@ -42,7 +42,7 @@ _LEAST_GAIN_OF_THE_SENSE = {True: 0.4, False: 1.5}
 """For an object in air, and for one that leaves the field."""
 _SUSPICION = 0.35
 """The share of the least gain at which a parameter is followed up."""
-_WORTH_A_START, _WORTH_A_FAR_START = 1.25, 0.92
+_WORTH_A_START, _WORTH_A_FAR_START, _WORTH_THE_STATED_SENSE = 1.25, 0.92, 4
 """Times the misfit of the best pose so far."""
 _PRECISE = 0.1
 """In the file's pixels. Standard errors under this need no finer level."""
@@ -125,6 +125,8 @@ class _Search:
             found = self.cheaper(found, list(self.possible([other])))
         else:
             found = self.cheaper(found, [fit for fit in starts if fit is not start], _WORTH_A_FAR_START)
+        if found.fit.pose.is_reversed:
+            found = self.cheaper(found, [fit for fit in starts if not fit.pose.is_reversed], _WORTH_THE_STATED_SENSE)
         for _ in range(2):
             if not self.is_gross(found.fit, found.evidence.share_left(found.accepted)):
                 break
@@ -152,8 +154,8 @@ class _Search:
         return min(found, self.solved(start, _FIRST_BINS, self.names), key=self.price)
 
     def price(self, solution: _Solution) -> float:
-        gain = _LEAST_GAIN_OF_THE_SENSE[not self.has_levels] * solution.fit.pose.is_reversed
-        return solution.evidence.price(solution.accepted) + math.log1p(gain)
+        gain = _LEAST_GAIN_OF_THE_SENSE[not self.has_levels] * solution.evidence.arc_caution
+        return solution.evidence.price(solution.accepted) + math.log1p(gain * solution.fit.pose.is_reversed)
 
     def confirmed(self, found: _Solution, bins: int, before: FoundPose | None) -> FoundPose:
         """A parameter that is new at this level must also lower the misfit of views that it was not fitted to."""

@@ -14,6 +14,7 @@ import lti
 from lti.calibration.pose import STATED, view_times
 from lti.evaluation.benchmarks.real_scans import cut_scan
 from lti.evaluation.benchmarks.scanners import drawn_faults, sound_verdicts, verdict
+from lti.evaluation.datasets import teaching_scan
 from lti.evaluation.scanner_faults import Scanner
 from lti.io.hdf5 import save_scan
 from lti.operators.radon3d.batched import BatchedRadon
@@ -188,3 +189,9 @@ def test_the_model_for_discs_keeps_its_own_hardening_and_its_image(data):
 
 def test_an_uneven_beam_in_a_real_scan_is_not_blamed_on_the_pose(data):
     assert applied(cut_scan("cylinder", 10, 60)) == {}
+
+
+@pytest.mark.parametrize(("name", "arc"), [("tb", (20, 60)), ("tb", (20, 70)), ("tb", (20, 80)), ("tc", (140, 180))])
+def test_the_hardening_of_a_real_disc_is_not_taken_for_a_pose(data, name, arc):
+    scan = teaching_scan(name)[0].within(*arc)
+    assert lti.calibrate(scan, hardening="none").geometry == scan.geometry
