@@ -133,9 +133,9 @@ class Calibration:
     def _apply(self, pose: Pose) -> None:
         stated, times = self.geometry, view_times(self.geometry)
         geometry, motion = pose.applied(stated, times), pose.motion(stated, times)
-        if pose["step"]:  # The view nearest 0° keeps its angle, so that the image is not turned.
-            turn = pose["step"] * times[np.abs(stated.angles_deg).argmin()] * (-1) ** pose.is_reversed
-            geometry = geometry.at_angles(geometry.angles_deg - turn)
+        # The view nearest 0° keeps its angle, so that the image is not turned.
+        if turn := pose.turns(times)[np.abs(stated.angles_deg).argmin()]:
+            geometry = geometry.at_angles(geometry.angles_deg - turn * (-1) ** pose.is_reversed)
         self._turn_to(geometry)
         if motion.lean_deg or motion.shifts.any():
             shifts, bins = motion.shifts * (1, self._row_count > 1), stated.detector_count

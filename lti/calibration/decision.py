@@ -67,7 +67,7 @@ def _set_by_the_user(options: LoadOptions, is_flat_detector: bool, is_filed_cone
         "roll": options.detector_roll is not None or (options.align is False and not is_flat_detector),
         "row offset": options.detector_row_offset is not None,
         "drift": options.align is False,
-        "step": options.angles is not None and not given_angles(options.angles).is_range,
+        **dict.fromkeys(("step", "angles"), options.angles is not None and not given_angles(options.angles).is_range),
         "sense": not (is_flat_detector or (is_filed_cone and options.angles is None)),
     }
     return {name for name, value in is_set.items() if value}

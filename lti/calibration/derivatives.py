@@ -24,7 +24,7 @@ def pixel_units(geometry: Geometry) -> dict[str, float]:
     turn, half_width = 2 / geometry.detector_count, geometry.detector_count * geometry.axis_spacing / 2
     return {
         **dict.fromkeys(("offset", "row offset", "drift"), geometry.detector_spacing),
-        **dict.fromkeys(("roll", "tilt", "step"), math.degrees(turn)),
+        **dict.fromkeys(("roll", "tilt", "step", "angles"), math.degrees(turn)),
         "distance": min(0.3, 2 * turn * geometry.source_distance / half_width),
     }
 

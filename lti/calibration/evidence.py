@@ -18,6 +18,7 @@ LEAST_GAIN = {
     "row offset": 1.0,
     "drift": 1.0,
     "step": 2.5,
+    "angles": 3.0,
     "distance": 1.5,
     "air": 0.1,
     "hardening": 0.1,

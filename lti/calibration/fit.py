@@ -18,7 +18,7 @@ from scipy.ndimage import uniform_filter1d
 from torch import Tensor
 
 from lti.calibration.derivatives import ViewChanges, pixel_units, view_derivatives
-from lti.calibration.pose import STATED, Pose
+from lti.calibration.pose import STATED, Pose, angle_terms
 from lti.calibration.views import SMOOTH, CoarseViews, Motion, Views
 from lti.core.errors import InputError
 from lti.core.grid import Grid
@@ -178,8 +178,9 @@ class CoarseFit:
         fits = self._rounds(motion, 0, STATED, False, seen)
         return math.log(math.hypot(next(islice(fits, 4, None)).misfit, FIT_FLOOR / 2))
 
-    def _radon(self, pose: Pose) -> Radon | BatchedRadon:
-        region, geometry = self._region, pose.applied(self.geometry, self.views.times)
+    def _radon(self, pose: Pose, turn_deg: float = 0.0) -> Radon | BatchedRadon:
+        stated = self.geometry.at_angles(self.geometry.angles_deg + turn_deg) if turn_deg else self.geometry
+        region, geometry = self._region, pose.applied(stated, self.views.times)
         geometry, grid = region.seen_from_box(geometry).in_units_of(region.pixel_size), Grid(region.grid.shape)
         return (BatchedRadon if grid.ndim == 3 else Radon)(geometry, grid)
 
@@ -247,6 +248,10 @@ class CoarseFit:
         pose, radon, (data, known) = fit.pose, self._radon(fit.pose), self._views_at(self.rest, fit.pose)
         projections, units = radon(fit.volume), pixel_units(self.geometry)
         derivatives = view_derivatives(self.views, pose, projections) | {"noise": self.views.noise_like(data)[None]}
+        if "angles" in names:
+            turned = self._radon(pose, _DIFFERENCE * units["angles"])(fit.volume)
+            terms = torch.from_numpy(angle_terms(self.views.times).T).float()[:, None, :, None]
+            derivatives["angles"] = terms * (turned - projections) / _DIFFERENCE
         for name in (name for name in names if name not in derivatives):
             changed = self._radon(pose.plus(name, _DIFFERENCE * units[name]))(fit.volume)
             derivatives[name] = (changed - projections)[None] / _DIFFERENCE

@@ -28,6 +28,7 @@ WORDING = {
     "row offset": Wording("detector row offset", "", "--detector-row-offset"),
     "drift": Wording("drift", " pixels", "--no-align"),
     "step": Wording("range of angles", "°", "--no-mend"),
+    "angles": Wording("largest error of uneven angles", "°", "--no-mend"),
     "distance": Wording("source distance", "", "--no-mend"),
 }
 
@@ -41,6 +42,7 @@ def estimate_of(name: str, found: FoundPose, geometry: Geometry, is_applied: boo
         "tilt": math.degrees(math.asin(geometry.central_rays[0, 2])),
         "row offset": getattr(geometry, "detector_row_offset", 0.0),
         "drift": 0.0,
+        "angles": 0.0,
         "step": float(np.ptp(geometry.path[1])),
         "distance": geometry.source_distance,
     }[name]
@@ -48,6 +50,8 @@ def estimate_of(name: str, found: FoundPose, geometry: Geometry, is_applied: boo
     if name == "drift":
         span = np.ptp(Pose({name: change}).drift(np.linspace(-1, 1, 21)), axis=0).max()
         value, error = span / geometry.detector_spacing, 2 * error / geometry.detector_spacing
+    elif name == "angles":
+        value = np.abs(Pose({name: change}).turns(np.linspace(-1, 1, 41))).max()
     elif name == "step":
         value, error = given + 2 * change[0], 2 * error
     elif name == "distance":

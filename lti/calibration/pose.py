@@ -15,8 +15,10 @@ from lti.core.geometry3d import Geometry3D
 from lti.core.vector_geometry import VectorGeometry
 
 _SHORT_SWEEP_DEG = 55
-DRIFT_DEGREE = 3
-SIZES = {"offset": 1, "roll": 1, "tilt": 1, "row offset": 1, "step": 1, "distance": 1, "drift": 2 * DRIFT_DEGREE}
+DRIFT_DEGREE, _ANGLES_DEGREE = 3, 9
+SIZES = {"drift": 2 * DRIFT_DEGREE, "angles": _ANGLES_DEGREE} | dict.fromkeys(
+    ("offset", "roll", "tilt", "row offset", "step", "distance"), 1
+)
 """How many numbers each parameter has."""
 
 
@@ -25,7 +27,8 @@ class Pose:
     """A parameter that ``changes`` lacks is as stated.
 
     The offsets and the drift are lengths on the detector. The roll and the tilt are in degrees, and so is the step, as
-    the change of the last view's angle. The distance is the logarithm of a factor, at the same magnification.
+    the change of the last view's angle. The angles are those of a stage that turned unevenly, as a polynomial in time.
+    The distance is the logarithm of a factor, at the same magnification.
     """
 
     changes: dict[str, np.ndarray] = field(default_factory=dict)
@@ -62,10 +65,14 @@ class Pose:
         """``[view, 2]``: how far the detector has moved along its rows and down its columns."""
         return drift_terms(times) @ self._of("drift").reshape(2, -1).T
 
+    def turns(self, times: np.ndarray) -> np.ndarray:
+        """What each view's angle lacks, in degrees."""
+        return self["step"] * times + angle_terms(times) @ self._of("angles")
+
     def applied(self, geometry: Geometry, times: np.ndarray) -> Geometry:
         """``times`` place the views in the whole scan. A stack holds no roll and no drift, which ``motion`` gives."""
-        if self.is_reversed or self["step"]:
-            geometry = geometry.at_angles((geometry.angles_deg + self["step"] * times) * (-1) ** self.is_reversed)
+        if (turns := self.turns(times)).any() or self.is_reversed:
+            geometry = geometry.at_angles((geometry.angles_deg + turns) * (-1) ** self.is_reversed)
         if self["offset"] or self["roll"]:
             geometry = geometry.shifted(self["offset"], self["roll"])
         if isinstance(geometry, FanBeam) and (factor := math.exp(self["distance"])) != 1:
@@ -99,6 +106,11 @@ STATED = Pose()
 def drift_terms(times: np.ndarray) -> np.ndarray:
     """``[view, term]``. The constant is left to the offsets."""
     return legvander(times, DRIFT_DEGREE)[:, 1:]
+
+
+def angle_terms(times: np.ndarray) -> np.ndarray:
+    """``[view, term]``. A constant would only turn the image."""
+    return legvander(times, _ANGLES_DEGREE)[:, 1:]
 
 
 def is_short_sweep(geometry: Geometry) -> bool:

@@ -30,6 +30,8 @@ _FREE_SHARE = 0.004
 """A finer level runs, though nothing was found, if a projection costs under this share of the scan's own."""
 _GROSS_MISFIT = 0.03
 """Beyond the noise. A pose that leaves more may be at a wrong minimum."""
+_ORDINARY_MISFIT, _PROMISING = 0.01, 0.8
+"""A pose that leaves more is tried with uneven angles, if a first step would leave under this share of the misfit."""
 _SEARCHED_SHARE = 0.45
 """The axis is sought this share of the detector's width to either side."""
 _TILTS_DEG, _STEP_SHARES = (18, 30, 42, 54, 68), (-0.15, -0.07, 0.07, 0.15)
@@ -132,13 +134,14 @@ class _Search:
                 break
             if found is (found := self.cheaper(found, list(self.far_starts(found.fit.pose)), _WORTH_A_FAR_START)):
                 break
+        found = self.with_uneven_angles(found)
         result, bins = self.confirmed(found, _FIRST_BINS, None), _FIRST_BINS
         for finer in _FINER_BINS if self.geometry.couples_rows else _FINER_BINS_OF_A_STACK:
             is_free = finer ** (3 if self.geometry.couples_rows else 2) * _VIEWS < _FREE_SHARE * self.work
             is_rough = any(result.errors[name] > _PRECISE * self.file_units[name] for name in result.pose.changes)
             is_wanted = is_rough and (bins == _FIRST_BINS or not self.geometry.couples_rows)
             if (is_free or is_wanted) and 1.2 * bins < self.geometry.detector_count:
-                names = [name for name in self.names if is_free or name in (*self.usual, *result.pose.changes)]
+                names = [name for name in found.evidence.names if is_free or name in (*self.usual, *result.pose.changes)]
                 result, bins = (
                     self.confirmed(self.solved(self.at(result.pose, finer), finer, names), finer, result),
                     finer,
@@ -152,6 +155,20 @@ class _Search:
         if start is None or start.misfit > worth * found.fit.misfit:
             return found
         return min(found, self.solved(start, _FIRST_BINS, self.names), key=self.price)
+
+    def with_uneven_angles(self, found: _Solution) -> _Solution:
+        """They are many numbers, which only a wide arc determines. So they are the last cause to be tried."""
+        fit, evidence, accepted = found
+        is_suspect = self.is_gross(fit, evidence.share_left(accepted), _ORDINARY_MISFIT)
+        if not is_suspect or "step" not in self.names or evidence.arc_caution > 1:
+            return found
+        names = [*(name for name in self.names if name not in ("step", "drift")), "angles"]
+        other = found._replace(fit=self.at(fit.pose.only(names)))
+        for number in range(2):
+            other = self.solved(other.fit, _FIRST_BINS, names, "angles", 1 if number == 0 else _MOST_LINEARISATIONS)
+            if other.fit.misfit > _PROMISING * fit.misfit:
+                return found
+        return min(found, other, key=self.price) if "angles" in other.accepted else found
 
     def price(self, solution: _Solution) -> float:
         gain = _LEAST_GAIN_OF_THE_SENSE[not self.has_levels] * solution.evidence.arc_caution
@@ -196,17 +213,18 @@ class _Search:
             with suppress(InputError):
                 yield self.at(pose)
 
-    def solved(self, fit: Fit, bins: int, names: list[str]) -> _Solution:
+    def solved(self, fit: Fit, bins: int, names: list[str], freed: str | None = None, rounds: int = _MOST_LINEARISATIONS) -> _Solution:
         """Once anything is wrong the usual faults are free too, so that each is judged near its minimum."""
-        for _ in range(_MOST_LINEARISATIONS):
+        usual = [name for name in (*self.usual, freed) if name in names]
+        for _ in range(rounds):
             coarse, start = self.level(fit.pose, bins), fit.pose
             units = pixel_units(coarse.geometry)
             evidence = Evidence(coarse, fit, names, not self.has_levels)
             last = math.inf
             for _ in range(_MOST_STEPS):
                 accepted = evidence.accepted()
-                is_faulty = fit.pose.is_reversed or set(evidence.accepted(_SUSPICION)) & set(names)
-                pose = evidence.best([*accepted, *(name for name in self.usual if name in names and is_faulty)])
+                is_faulty = freed or fit.pose.is_reversed or set(evidence.accepted(_SUSPICION)) & set(names)
+                pose = evidence.best([*accepted, *(usual if is_faulty else ())])
                 if (distance := pose.distance(fit.pose, units)) < _SETTLED:
                     return _Solution(fit, evidence, accepted)
                 # The derivatives overrate what a volume cannot absorb, so steps that shrink slowly are lengthened.
@@ -236,9 +254,9 @@ class _Search:
             self.levels[key] = CoarseFit(views, region, self.is_signed, self.has_levels, pose)
         return self.levels[key]
 
-    def is_gross(self, fit: Fit, share_left: float = 1.0) -> bool:
+    def is_gross(self, fit: Fit, share_left: float = 1.0, limit: float = _GROSS_MISFIT) -> bool:
         return fit.misfit * share_left**0.5 > math.hypot(
-            _GROSS_MISFIT, 2 * self.level(fit.pose, _FIRST_BINS).relative_noise
+            limit, 2 * self.level(fit.pose, _FIRST_BINS).relative_noise
         )
 
 

@@ -146,6 +146,9 @@ def _posed(geometry: Geometry, faults: Collection[str], rng: Generator) -> Geome
         geometry = geometry.at_angles(-geometry.angles_deg)
     if "step" in faults:
         geometry = geometry.at_angles(geometry.angles_deg * (1 + size(0.03, 0.08)))
+    if "uneven" in faults:  # The stage takes a while to reach its speed.
+        lag = np.exp(-np.linspace(0, rng.uniform(5, 9), len(geometry.angles_deg)))
+        geometry = geometry.at_angles(geometry.angles_deg + size(12, 20) * (lag - lag[len(lag) // 2]))
     offset = size(1, 4) * ("offset" in faults)
     if not isinstance(geometry, Geometry3D):
         return geometry.shifted(offset * geometry.detector_spacing)

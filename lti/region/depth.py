@@ -64,7 +64,7 @@ class DepthProfile(NamedTuple):
     def faces(self) -> Faces | None:
         """The lowest and the highest depth with structure, or None if it does not end inside the field."""
         # In logarithms, so that one dense layer, such as markers on a surface, does not hide the rest.
-        logs = np.log(np.maximum(self.variance, 1e-3 * self.variance.max()))
+        logs = np.log(np.maximum(self.variance, 1e-3 * self.variance.max() + 1e-30))
         if len(logs) < 6 or not np.ptp(logs) > 0:
             return None
         is_inside = logs > threshold_otsu(logs)
