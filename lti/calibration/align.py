@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lti.calibration.alignment.fine import refined_motion
 from lti.calibration.alignment.search import LEAST_BINS, LEAST_VIEWS, find_motion
 from lti.calibration.findings import Findings
 from lti.calibration.views import Motion
@@ -162,6 +163,10 @@ def found_alignment(
     if motion.lean_deg % 180 == 0 and not motion.shifts.any():
         findings.notes += ["the views are steady, so --align moved none."] * bool(options.align)
         return still
+    if motion.shifts.any() and is_symmetric and not geometry.couples_rows and abs(motion.lean_deg % 180 - 90) >= 45:
+        used = Motion(motion.shifts[views], motion.lean_deg)
+        used = refined_motion(still.recorded, views, used, found.slab, found.in_air)
+        motion.shifts[views], motion = used.shifts, motion._replace(lean_deg=used.lean_deg)
     transforms = Transforms.undoing(*motion)
     transforms = transforms.mirrored() if is_mirrored else transforms
     alignment = replace(still, transforms=transforms, is_centred=True)

@@ -9,7 +9,7 @@ import torch
 
 from lti.calibration.derivatives import pixel_units
 from lti.calibration.fit import CoarseFit, Fit
-from lti.calibration.pose import Pose
+from lti.calibration.pose import Pose, is_narrow
 
 LEAST_GAIN = {
     "offset": 0.22,
@@ -31,7 +31,7 @@ RIVALS = ("air", "hardening")
 """Faults of the response, which are fitted here so that they are never taken for faults of the pose."""
 _WITHOUT_AIR = 2.2
 """Times those gains. That misfit is larger with no air around the object."""
-_NARROW_ARC_DEG, _ON_A_NARROW_ARC = 85, 10
+_ON_A_NARROW_ARC = 10
 """There, what a quadratic leaves of real hardening is mimicked by an offset or by the other sense of rotation."""
 _SURE_NOISE = 0.85
 """The share of the misfit that may be put down to noise, whose level is itself an estimate."""
@@ -46,7 +46,7 @@ class Evidence:
 
     def __init__(self, coarse: CoarseFit, fit: Fit, names: Sequence[str], is_in_air: bool) -> None:
         units = pixel_units(coarse.geometry)
-        self.arc_caution = _ON_A_NARROW_ARC if np.ptp(coarse.geometry.path[1]) < _NARROW_ARC_DEG else 1
+        self.arc_caution = _ON_A_NARROW_ARC if is_narrow(coarse.geometry) else 1
         self._caution = 1 if is_in_air else _WITHOUT_AIR
         absorbed = coarse.absorbed(fit, [*names, *RIVALS, "noise"])
         noise, self._coarse, self.names = absorbed.pop("noise"), coarse, names

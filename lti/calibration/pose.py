@@ -14,7 +14,7 @@ from lti.core.geometry import FanBeam, Geometry
 from lti.core.geometry3d import Geometry3D
 from lti.core.vector_geometry import VectorGeometry
 
-_SHORT_SWEEP_DEG = 55
+_SHORT_SWEEP_DEG, _NARROW_ARC_DEG = 55, 85
 DRIFT_DEGREE, _ANGLES_DEGREE = 3, 9
 SIZES = {"drift": 2 * DRIFT_DEGREE, "angles": _ANGLES_DEGREE} | dict.fromkeys(
     ("offset", "roll", "tilt", "row offset", "step", "distance"), 1
@@ -111,6 +111,11 @@ def drift_terms(times: np.ndarray) -> np.ndarray:
 def angle_terms(times: np.ndarray) -> np.ndarray:
     """``[view, term]``. A constant would only turn the image."""
     return legvander(times, _ANGLES_DEGREE)[:, 1:]
+
+
+def is_narrow(geometry: Geometry) -> bool:
+    """On such an arc a volume absorbs most of any fault, and one fault passes for another."""
+    return bool(np.ptp(geometry.path[1]) < _NARROW_ARC_DEG)
 
 
 def is_short_sweep(geometry: Geometry) -> bool:

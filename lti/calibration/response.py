@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter, maximum_filter
 from scipy.optimize import minimize_scalar
 
 from lti.calibration.fit import CoarseFit, Fit
-from lti.calibration.pose import view_times
+from lti.calibration.pose import is_narrow, view_times
 from lti.calibration.views import SMOOTH, CoarseViews, Views
 from lti.core.equivalence import level_rows
 from lti.core.progress import listening
@@ -35,10 +35,14 @@ def hardening_to_apply(source: Source, fitted: float, error: float, peak: float)
 
     A true gradient in the object does not set its views at odds, so that evidence is always needed. But a round
     object's views nearly agree at any a. There the image must also be flatter for it, and the lesser a is taken.
+    On a narrow arc the volume absorbs much of the hardening, so the fit gives only its sign, and the image its size.
     """
-    if fitted < max(_LEAST_HARDENING, 2 * error):
-        return 0.0
-    found = min(fitted, _MOST_HARDENING if error < _SURE_HARDENING else _flattest(source, peak))
+    if is_narrow(source.geometry):
+        found = _flattest(source, peak) if fitted > error else 0.0
+    elif fitted < max(_LEAST_HARDENING, 2 * error):
+        found = 0.0
+    else:
+        found = min(fitted, _MOST_HARDENING if error < _SURE_HARDENING else _flattest(source, peak))
     return found * (found > _LEAST_HARDENING)
 
 

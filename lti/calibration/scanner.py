@@ -141,7 +141,9 @@ class _Search:
             is_rough = any(result.errors[name] > _PRECISE * self.file_units[name] for name in result.pose.changes)
             is_wanted = is_rough and (bins == _FIRST_BINS or not self.geometry.couples_rows)
             if (is_free or is_wanted) and 1.2 * bins < self.geometry.detector_count:
-                names = [name for name in found.evidence.names if is_free or name in (*self.usual, *result.pose.changes)]
+                names = [
+                    name for name in found.evidence.names if is_free or name in (*self.usual, *result.pose.changes)
+                ]
                 result, bins = (
                     self.confirmed(self.solved(self.at(result.pose, finer), finer, names), finer, result),
                     finer,
@@ -213,7 +215,9 @@ class _Search:
             with suppress(InputError):
                 yield self.at(pose)
 
-    def solved(self, fit: Fit, bins: int, names: list[str], freed: str | None = None, rounds: int = _MOST_LINEARISATIONS) -> _Solution:
+    def solved(
+        self, fit: Fit, bins: int, names: list[str], freed: str | None = None, rounds: int = _MOST_LINEARISATIONS
+    ) -> _Solution:
         """Once anything is wrong the usual faults are free too, so that each is judged near its minimum."""
         usual = [name for name in (*self.usual, freed) if name in names]
         for _ in range(rounds):
@@ -255,9 +259,7 @@ class _Search:
         return self.levels[key]
 
     def is_gross(self, fit: Fit, share_left: float = 1.0, limit: float = _GROSS_MISFIT) -> bool:
-        return fit.misfit * share_left**0.5 > math.hypot(
-            limit, 2 * self.level(fit.pose, _FIRST_BINS).relative_noise
-        )
+        return fit.misfit * share_left**0.5 > math.hypot(limit, 2 * self.level(fit.pose, _FIRST_BINS).relative_noise)
 
 
 def _misfit(fit: Fit) -> float:

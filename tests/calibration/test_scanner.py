@@ -195,3 +195,11 @@ def test_an_uneven_beam_in_a_real_scan_is_not_blamed_on_the_pose(data):
 def test_the_hardening_of_a_real_disc_is_not_taken_for_a_pose(data, name, arc):
     scan = teaching_scan(name)[0].within(*arc)
     assert lti.calibrate(scan, hardening="none").geometry == scan.geometry
+
+
+@pytest.mark.parametrize(("kind", "seed"), [("fan", 1), ("fan", 7)])
+def test_a_stage_that_turned_unevenly_gets_its_true_angles(kind, seed):
+    scanner = replace(Scanner.drawn(seed, kind), photons=1e5)
+    scanner = replace(scanner, geometry=scanner.geometry.at_angles(np.linspace(-120, 120, 60)))
+    assert "largest error of uneven angles" in applied(scanner.scanned(["uneven"])[0])
+    assert verdict(scanner, ["uneven"]) == "corrected"

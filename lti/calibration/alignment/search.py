@@ -44,6 +44,8 @@ class Found(NamedTuple):
     """What each view of a sheet reads too much, up to a smooth function of the angle."""
     gains: np.ndarray | None
     """Of each view of an object in air, where its mass shows that they differ."""
+    slab: Slab | None = None
+    in_air: bool = False
 
 
 def find_motion(
@@ -69,7 +71,7 @@ def find_motion(
         motion, 6, axes
     )
     motion = search.placed(fit.motion) if search.is_parallel else fit.motion
-    return Found(motion, fit.levels, search.gains(motion, _LEAST_GAIN_SPREAD))
+    return Found(motion, fit.levels, search.gains(motion, _LEAST_GAIN_SPREAD), search.slab, search.in_air)
 
 
 class _Search:
