@@ -19,7 +19,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "lti.methods.options": ("lti.core.options",),
     "lti.methods.plan": ("lti.pipeline.reconstruct", "lti.pipeline.plan", "lti.pipeline.choose", "lti.pipeline.run"),
     "lti.methods.problem": ("lti.problem.problem",),
-    "lti.methods.refine": ("lti.methods.cascade.refine",),
+    "lti.methods.refine": ("lti.methods.cascade.refine", "lti.methods.cascade.earlier"),
     "lti.methods.result": ("lti.problem.result",),
     "lti.methods.scales": ("lti.problem.scales",),
     "lti.methods.stages": ("lti.methods.cascade.stages",),

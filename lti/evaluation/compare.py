@@ -15,7 +15,7 @@ from lti.core.reconstruction import segmented
 from lti.evaluation.boundaries import boundary_scores, outline, tuned_canny
 from lti.evaluation.datasets import REAL, Case, Setting, cases
 from lti.evaluation.entries import Entry
-from lti.evaluation.metrics import image_scores, matthews, relative_error, trust_scores
+from lti.evaluation.metrics import direction_errors, image_scores, matthews, relative_error, trust_scores
 from lti.evaluation.tuning import best_factor, converged_tv
 from lti.pipeline.reconstruct import reconstruct
 
@@ -108,6 +108,8 @@ def _cut(image: Tensor) -> np.ndarray:
 
 def _scores(image: Tensor, case: Case) -> dict[str, float]:
     scores = image_scores(image[case.inside], case.truth[case.inside]) if case.has_values else {}
+    if case.has_values and not case.scan.geometry.couples_rows:
+        scores |= direction_errors(image, case.truth, case.scan.geometry.wedge)
     return scores if case.mask is None else scores | {"mcc": matthews(segmented(image), case.mask)}
 
 

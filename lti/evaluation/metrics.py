@@ -8,6 +8,7 @@ from scipy.stats import spearmanr
 from torch import Tensor
 
 from lti.core.reconstruction import Reconstruction
+from lti.core.wedge import Wedge
 
 _MS_SSIM_SHRINK = 16
 _LEAST_SIDE = 16
@@ -17,6 +18,17 @@ _OBJECT_LEVEL = 0.05
 
 def relative_error(image: Tensor, truth: Tensor, order: int = 2) -> float:
     return float((image - truth).norm(p=order) / truth.norm(p=order))
+
+
+def direction_errors(image: Tensor, truth: Tensor, wedge: Wedge) -> dict[str, float]:
+    """The relative error of slices in the directions that were measured, and in the others. Their squares add up."""
+    down, along = np.meshgrid(*map(np.fft.fftfreq, truth.shape[-2:]), indexing="ij")
+    is_measured = wedge.contains(np.rad2deg(np.arctan2(-down, along))) | ((down == 0) & (along == 0))
+    energies = np.abs(np.fft.fft2((image - truth).numpy(), norm="ortho")) ** 2 / float(truth.square().sum())
+    return {
+        "l2_measured": math.sqrt((energies * is_measured).sum()),
+        "l2_inferred": math.sqrt((energies * ~is_measured).sum()),
+    }
 
 
 def matthews(found: Tensor, truth: Tensor) -> float:
@@ -36,11 +48,14 @@ def trust_scores(result: Reconstruction, truth: Tensor, noise: float) -> dict[st
     inside = inside_object(truth)
     image, (low, high) = result.image.numpy(), result.interval(0.9)
     errors, slope = np.abs(image - truth.numpy())[inside], np.hypot(*np.gradient(image, axis=(-2, -1)))
+    is_held, peak = ((low <= truth) & (truth <= high)).numpy(), float(truth.max())
+    invented = is_held[(truth.numpy() < _OBJECT_LEVEL * peak) & (image > 2 * _OBJECT_LEVEL * peak)]
     guesses = {"uncertainty": result.uncertainty.numpy(), "brightness": image, "gradient": slope}
     return {
         "residual/noise": float(result.data_residual.square().mean().sqrt()) / noise,
         **{f"rank_by_{name}": float(spearmanr(guess[inside], errors)[0]) for name, guess in guesses.items()},
-        "in_90%_interval": float(((low <= truth) & (truth <= high)).numpy()[inside].mean()),
+        "in_90%_interval": float(is_held[inside].mean()),
+        **({"invented_in_interval": float(invented.mean())} if invented.size else {}),
     }
 
 

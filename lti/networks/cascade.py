@@ -65,6 +65,10 @@ class Prediction(NamedTuple):
 
 class CascadeModel(nn.Module):
     kind: ClassVar[str] = "cascade"
+    borrows_intervals = False
+    """Its ``interval_factors`` were calibrated for the weights that it was trained or adapted from."""
+    is_tied = False
+    """Early in training from random weights, the first U-Net does the work of all three."""
 
     def __init__(self, config: CascadeConfig) -> None:
         super().__init__()
@@ -94,6 +98,8 @@ class CascadeModel(nn.Module):
         return Prediction(previous + (0.3 + 0.3 * gate) * change + 0.1 * correction, log_error - 4)
 
     def _unet_for(self, context: Context | None) -> UNet:
+        if self.is_tied:
+            return self.unet
         if context and context.is_detail and self.detail:
             return self.detail
         return self.block if context and context.linked and self.block else self.unet

@@ -76,6 +76,7 @@ def save_model(model: Any, path: str | Path, **record: Any) -> None:
     if not hasattr(model, "kind"):
         raise InputError(f"save_model takes a model of lti, not {type(model).__name__}")
     header = {**record, "format_version": FORMAT_VERSION, "kind": model.kind, "config": asdict(model.config)}
+    header |= {"intervals": "borrowed"} if getattr(model, "borrows_intervals", False) else {}
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in model.state_dict().items()}
     with atomic_path(Path(path)) as temporary:
         temporary.write_bytes(save(tensors, {"lti": json.dumps(header)}))
@@ -142,4 +143,5 @@ def load_model(name: str | Path) -> nn.Module:
         raise InputError(f"{path} is damaged: its weights do not fit its configuration") from None
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise InputError(f"{path} is damaged: its weights hold NaN or infinite values")
+    vars(model).update({"borrows_intervals": True} if header.get("intervals") == "borrowed" else {})
     return model.to(memory_format=torch.channels_last).requires_grad_(False).eval()  # type: ignore[call-overload]

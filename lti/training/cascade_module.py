@@ -1,5 +1,7 @@
 """Trains the cascade."""
 
+from typing import Any
+
 from torch import Tensor, nn
 
 from lti.methods.cascade.replay import ReplayBuffer, TrainingBatch, opening_stage, stage_count
@@ -9,11 +11,26 @@ from lti.training.module import Schedule, TrainingModule
 
 
 class CascadeModule(TrainingModule):
-    """``ReplayBuffer`` says what ``pool_size`` and ``survival`` are."""
+    """``ReplayBuffer`` says what ``pool_size`` and ``survival`` are.
 
-    def __init__(self, model: nn.Module, schedule: Schedule, pool_size: int = 256, survival: float = 0.85) -> None:
+    For the first ``tied_share`` of the budget one U-Net learns every task, and the others then start as its copies.
+    """
+
+    def __init__(
+        self, model: nn.Module, schedule: Schedule, pool_size: int = 256, survival: float = 0.85, tied_share: float = 0
+    ) -> None:
         super().__init__(model, schedule)
-        self.replay = ReplayBuffer(self.model, pool_size, survival)
+        self.replay, self.tied_share = ReplayBuffer(self.model, pool_size, survival), tied_share
+        self.model.borrows_intervals = bool(self.model.config.interval_factors)
+
+    def on_train_batch_start(self, *_: Any) -> None:
+        self.model.is_tied = self.progress < self.tied_share
+
+    def on_train_batch_end(self, *arguments: Any) -> None:
+        # After every step, so that a run which is stopped early leaves a whole model.
+        for network in filter(None, (self.model.detail, self.model.block) if self.model.is_tied else ()):
+            network.load_state_dict(self.model.unet.state_dict())
+        super().on_train_batch_end(*arguments)
 
     def loss(self, draw: Draw) -> Tensor:
         return self.replay.loss(lambda: TrainingBatch(*draw(self.device)))

@@ -39,7 +39,7 @@ def refined_motion(recorded: Source, views: np.ndarray, motion: Motion, slab: Sl
 
 
 def _agreed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The mean of two bands' estimates, times the share of it that is real. Their noise differs, and a fault does not."""
+    """The mean of two bands' estimates, times the share of it that is real. A fault is alike in both, noise not."""
     mean = (first + second) / 2
     return mean * (np.sum(first * second, 0) / np.sum(mean**2, 0).clip(1e-12)).clip(0)
 

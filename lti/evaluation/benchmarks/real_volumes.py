@@ -13,7 +13,7 @@ from lti.core.grid import Grid
 from lti.evaluation.datasets import Case
 from lti.evaluation.metrics import relative_error, trust_scores
 from lti.evaluation.tuning import best_factor
-from lti.io.training_volumes import UNSEEN_VOLUMES, public_volume
+from lti.io.training_volumes import TEST_VOLUMES, UNSEEN_VOLUMES, public_volume
 from lti.phantoms.simulate import OVERSAMPLING, measure
 from lti.pipeline.reconstruct import reconstruct
 
@@ -21,7 +21,7 @@ _TUNING_SLICES, _SCORED_SLICES = range(20, 28), range(110, 126)
 
 
 def run() -> Iterator[dict[str, Any]]:
-    for name in UNSEEN_VOLUMES:
+    for name in (*UNSEEN_VOLUMES, *TEST_VOLUMES):
         for noise in (0.005, 0.03):
             case = block_case(name, _SCORED_SLICES, noise)
             classical = relative_error(tuned_tv(case, block_case(name, _TUNING_SLICES, noise)), case.truth)

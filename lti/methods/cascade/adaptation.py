@@ -59,6 +59,8 @@ def adapt(scan: Scan, grid: Grid, options: CascadeOptions, minutes: float) -> li
     problem = without_pedestal(rescaled(problem, 1, upright_turn(problem)).problem)
     model, quick = copy.deepcopy(setup.model.network).float(), replace(options, fast=True, weight=None)
 
+    model.borrows_intervals = bool(model.config.interval_factors)
+
     @torch.no_grad()
     def reconstruct() -> Tensor:
         with listening(None):

@@ -9,7 +9,7 @@ from lti.networks.mirrors import ALL_MIRRORS
 from lti.problem.problem import Problem
 from lti.problem.scales import NATIVE_UP_TO
 
-_MOST_STAGES, _LONGEST_START = 6, 5
+MOST_STAGES, _LONGEST_START = 6, 5
 
 
 class Effort(NamedTuple):
@@ -28,24 +28,18 @@ class Effort(NamedTuple):
     refines_last: bool = False
     """Whether it also ends the run, in full."""
 
-    @classmethod
-    def of(cls, model: CascadeModel, fast: bool, problem: Problem) -> "Effort":
-        is_costly = problem.geometry.couples_rows  # Its projections cost more than the network.
-        rule = _with_detail_network if model.config.detail_network else _with_one_network
-        return rule(model, fast, problem, is_costly)
-
 
 def has_levels(problem: Problem, model: CascadeModel) -> bool:
     return side_of(problem) / model.config.resolution > NATIVE_UP_TO
 
 
-def _with_detail_network(model: CascadeModel, fast: bool, problem: Problem, is_costly: bool) -> Effort:
+def effort_of(model: CascadeModel, fast: bool, problem: Problem) -> Effort:
     """Coarse levels blur an object that ends at a given support, and its edge takes more passes to restore."""
     config = model.config
-    stages, last_stages = min(config.stages, _MOST_STAGES), config.detail_stages if problem.is_cut else 2
+    stages, last_stages = min(config.stages, MOST_STAGES), config.detail_stages if problem.is_cut else 2
     passes = (min(stages, 4), 2, 1) if fast else (stages, 3, last_stages)
     effort = Effort(*passes, config.detail_data_steps or config.data_steps, False, len(ALL_MIRRORS))
-    if is_costly:  # A refinement only adds error there.
+    if problem.geometry.couples_rows:  # Its projections cost more than the network, and a refinement only adds error.
         share = 0.5 if fast else 1.0
         return effort._replace(start_length=share, data_steps=math.ceil(share * config.data_steps), refines=False)
     # Under a narrow arc the network alone leaves a misfit above the noise.
@@ -56,12 +50,3 @@ def _with_detail_network(model: CascadeModel, fast: bool, problem: Problem, is_c
         refines=narrowness > 1 or not has_levels(problem, model),  # The detail network leaves nothing to correct.
         refines_last=narrowness > 1,
     )
-
-
-def _with_one_network(model: CascadeModel, fast: bool, problem: Problem, is_costly: bool) -> Effort:
-    """Mirror images pay only where the coarsest level is also the last."""
-    config = model.config
-    if fast:
-        return Effort(min(config.stages, _MOST_STAGES), 2, 1, 6, False)
-    mirrors, data_steps = not (is_costly or has_levels(problem, model)), config.detail_data_steps or config.data_steps
-    return Effort(config.stages, config.detail_stages, config.detail_stages, data_steps, mirrors)

@@ -18,6 +18,8 @@ from lti.problem.scales import Rescaled, rescaled, upright_turn
 
 _LONGEST_STEP_SLACK = 0.25
 """In octaves: a level is at most 2.4 times the size of the one before."""
+_COARSE_DOUBT = 1.3
+"""Times the coarsest level's expected error. Detail stages cannot see that a whole shape was invented, so it stays."""
 
 
 def levels_below(upright: Rescaled, model: CascadeModel) -> list[Rescaled]:
@@ -50,18 +52,29 @@ def climb(
     )
     image, log_error = coarsest.feasible(stage.image), stage.log_error
     image = _refined(coarsest, image, smoothing, share) if levels else image
+    doubt = log_error + math.log(_COARSE_DOUBT)
     for level in levels:
-        stage = first_detail_stage(level.parent, level.to_parent(image))._replace(log_error=level.to_parent(log_error))
-        for _ in steps("detail", effort.last_stages if level is levels[-1] else effort.detail_stages):
-            with listening(None), torch.no_grad():
-                stage = next_stage(level.parent, model, stage, in_turn(stage), effort.detail_data_steps)
-        image, log_error = level.parent.feasible(stage.image), stage.log_error
+        count = effort.last_stages if level is levels[-1] else effort.detail_stages
+        doubt = level.to_parent(doubt)
+        image, log_error = with_detail(level.parent, model, level.to_parent(image), doubt, count, effort)
     image = problem.feasible(upright.to_parent(image))
     if effort.refines_last:
         image = _refined(problem, image, smoothing, 1)
     elif not levels:
         image = _refined(problem, image, smoothing, share)
     return image, upright.to_parent(log_error).exp(), history
+
+
+@torch.no_grad()
+def with_detail(
+    problem: Problem, model: CascadeModel, coarser: Tensor, doubt: Tensor, count: int, effort: Effort
+) -> tuple[Tensor, Tensor]:
+    """The image after ``count`` detail stages, and the logarithm of its error, which is at least ``doubt``."""
+    stage = first_detail_stage(problem, coarser)._replace(log_error=doubt)
+    for _ in steps("detail", count):
+        with listening(None):
+            stage = next_stage(problem, model, stage, in_turn(stage), effort.detail_data_steps)
+    return problem.feasible(stage.image), stage.log_error.maximum(doubt)
 
 
 def _refined(problem: Problem, image: Tensor, smoothing: float, share: float) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 
 from lti.core.grid import Grid
 from lti.core.progress import listening
-from lti.core.scan import Levels, Scan
+from lti.core.scan import Detail, Levels, Scan
 from lti.methods.cascade.materials import material_of
 from lti.methods.cascade.stages import complete, network_view
 from lti.networks.mirrors import NO_MIRROR
@@ -41,6 +41,11 @@ class Setup:
     hardening: Hardening | None = None
     notes: tuple[str, ...] = ()
 
+    @property
+    def all_notes(self) -> tuple[str, ...]:
+        borrowed = Detail("this model's intervals borrow the factors of the one that it was trained from.")
+        return (*self.notes, *[borrowed] * self.model.network.borrows_intervals)
+
     def corrected(self, scan: Scan) -> Scan:
         return scan if self.hardening is None else self.hardening(scan)
 
@@ -49,6 +54,7 @@ class Setup:
         cubic = {"bend": self.hardening.cubic} if self.hardening and self.hardening.cubic else {}
         factors = self.model.network.config.interval_factors
         calibration = {"interval_factors": list(factors)} if factors else {}
+        calibration |= {"intervals": "borrowed"} if self.model.network.borrows_intervals else {}
         return {"model": self.model.name, "hardening": self.hardening is not None, **cubic, **calibration}
 
 
