@@ -6,9 +6,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from lti.core.progress import Listener, listening
+from lti.core.progress import Listener, duration, listening
 
 _SECONDS_BETWEEN_LINES = 20
+_COUNTABLE = 100_000
+"""A larger total is an amount of work, and is shown as a share."""
 
 
 def plain(text: object) -> str:
@@ -39,7 +41,9 @@ def progress_shown() -> Iterator[None]:
     from rich.console import Console
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bars:
+    with Progress(
+        console=Console(stderr=True), transient=True, redirect_stdout=False, speed_estimate_period=1e6
+    ) as bars:
         tasks: dict[str, Any] = {}
 
         def listener(label: str, done: int, total: int) -> None:
@@ -55,11 +59,16 @@ def progress_shown() -> Iterator[None]:
 
 def _log_lines() -> Listener:
     running: dict[str, str] = {}
+    starts: dict[str, float] = {}
     last = time.monotonic()
 
     def listener(label: str, done: int, total: int) -> None:
         nonlocal last
         running[label] = f"{label} {done}/{total}"
+        began = starts[label] = starts.get(label, time.monotonic()) if done else time.monotonic()
+        if total > _COUNTABLE:
+            left = f", about {duration((time.monotonic() - began) * (total - done) / done)} left" if done else ""
+            running[label] = f"{label} {done / total:.0%}{left}"
         if done >= total:
             del running[label]
         elif time.monotonic() - last > _SECONDS_BETWEEN_LINES:

@@ -25,6 +25,7 @@ GEOMETRY: Flags = {
     "vectors": (str, "FILE", "Any 3D geometry: 12 numbers a view, as in ASTRA's cone_vec."),
     "size": (str, "N|RxC|SxRxC", "Pixels of the image. Alone, it keeps the field of view."),
     "pixel_size": (float, "MM", "The width of a pixel. Alone, it keeps the field of view."),
+    "slice_spacing": (float, "MM", "From one slice to the next, for voxels that are no cubes."),
 }
 READING: Flags = {
     "center": (str, "BIN|auto", "The bin of the rotation axis, counted from 0 before --bin, as TomoPy has it."),

@@ -60,6 +60,7 @@ def _facts(file: "ScanFile") -> dict[str, Any]:
         "missing": None if wedge.is_upright else wedge.describe(),
         "grid_shape": grid.shape,
         "pixel_size": grid.pixel_size,
+        "slice_spacing": grid.slice_spacing,
         "value_range": [float(scan.sinogram.min()), float(scan.sinogram.max())],
         "noise": plan.levels.noise,
         "parameters": [estimate._asdict() for estimate in scan.estimates],
@@ -86,6 +87,7 @@ def _lines(facts: dict[str, Any]) -> list[tuple[str, str]]:
     turns = {"detector roll": facts.get("detector_roll_deg"), "axis tilt": facts.get("axis_tilt_deg")}
     lengths += [f"{name} {value:g}°" for name, value in turns.items() if value]
     detector = "{}x{} pixels".format(*facts["detector_shape"]) if "detector_shape" in facts else None
+    apart = f", in slices {facts['slice_spacing']:.5g}{unit} apart" if facts["slice_spacing"] else ""
     beam = f"{facts['beam']} beam, by vectors" if "vectors" in facts else f"{facts['geometry']} beam"
     return [
         ("file", f"{facts['file']} ({facts['format']})"),
@@ -99,7 +101,7 @@ def _lines(facts: dict[str, Any]) -> list[tuple[str, str]]:
         ("measured", directions("measured")),
         ("missing", directions("missing")),
         ("integrals", f"{shown(low)} to {shown(high)}, with noise of about {facts['noise']:.2g}"),
-        ("image", f"{'x'.join(map(str, facts['grid_shape']))} pixels of {facts['pixel_size']:.5g}{unit}"),
+        ("image", f"{'x'.join(map(str, facts['grid_shape']))} pixels of {facts['pixel_size']:.5g}{unit}{apart}"),
         *(("scanner" * (not k), row) for k, row in enumerate(_table(facts["parameters"]))),
         *(("checked" if isinstance(note, Detail) else "assumed", note) for note in facts["notes"]),
         *(("warning:", warning) for warning in facts["warnings"]),

@@ -1,5 +1,6 @@
 """``lti reconstruct``."""
 
+import math
 import shlex
 import time
 from contextlib import AbstractContextManager, nullcontext
@@ -14,7 +15,7 @@ from lti.core.atomic import check_distinct, check_writable
 from lti.core.errors import InputError
 
 if TYPE_CHECKING:
-    from lti.volume.stream import Runner
+    from lti.volume.batches import Runner
 
 WARNED = 3
 
@@ -33,6 +34,8 @@ def reconstruct(
     settings: Settings = None,
     support: Annotated[Path | None, Option(metavar="FILE", help="A mask that is 0 where the object is absent.")] = None,
     thickness: Annotated[str | None, Option(metavar="N|auto", help="Of a flat sample, in pixels.")] = None,
+    region: Annotated[str | None, Option(metavar="S0:S1,R0:R1,C0:C1", help="Only this part of the image.")] = None,
+    memory: Annotated[float | None, Option(metavar="GB", help="The most that a process may take.")] = None,
     adapt: Annotated[float | None, Option(metavar="MINUTES", help="Fine-tune the model on this volume.")] = None,
     save_model: Annotated[Path | None, Option(metavar="FILE", help="Keep the model that --adapt leaves.")] = None,
     save_alignment: Annotated[Path | None, Option(metavar="FILE", help="Also write IMOD's .xf and .tlt.")] = None,
@@ -48,6 +51,7 @@ def reconstruct(
     described: dict[str, Any],
 ) -> None:
     """Reconstruct a scan."""
+    from lti.core.memory import memory_capped, shared_among
     from lti.core.scan import Detail
     from lti.io.alignment_files import alignment_paths
     from lti.io.geometry3d import save_vectors
@@ -78,8 +82,9 @@ def reconstruct(
     if workers is not None and scheduler is not None:
         raise InputError("give --workers for a local cluster or --scheduler for a running one, not both")
     options = parse_settings(settings) | ({} if thickness is None else {"thickness": thickness})
+    options |= {} if region is None else {"region": region}
 
-    with progress_shown():
+    with progress_shown(), memory_capped(shared_among(workers) if memory is None else memory):
         file = ScanFile(scan, LoadOptions(**described))
         check_distinct(outputs, file.linked)
         if save_geometry:
@@ -89,10 +94,11 @@ def reconstruct(
             store.save_model(plan.adapted, save_model, description=f"adapted to {scan.name} for {adapt:g} minutes")
         elif save_model:
             say_notes([f"{save_model} was not written, as no adapted model was kept"])
-        preview = Preview(len(file.slices), with_fbp=bool(report)) if segmentation or boundary or report else None
-        across = CrossViews(len(file.slices)) if boundary and len(file.slices) > 1 else None
+        preview = Preview(len(plan.slices), with_fbp=bool(report)) if segmentation or boundary or report else None
+        across = CrossViews(len(plan.slices)) if boundary and len(plan.slices) > 1 else None
         with _runner(workers, scheduler) as runner:
-            result = stream(file, plan, output, runner, [watcher for watcher in (preview, across) if watcher])
+            watchers = [watcher for watcher in (preview, across) if watcher]
+            result = stream(file, plan, output, runner, watchers, lambda note: say_notes([note]))
     if save_alignment:
         file.alignment.save(save_alignment)
     if preview and segmentation:
@@ -103,21 +109,20 @@ def reconstruct(
         from lti.report.html import write_report
 
         command = shlex.join(["lti", *context.obj])
-        write_report(report, scan.name, result, preview, file.slices, command, file.alignment, file.sample.estimates)
+        write_report(report, scan.name, result, preview, plan.slices, command, file.alignment, file.sample.estimates)
 
     say_notes(note for note in result.notes if not isinstance(note, Detail))
-    if len(file.slices) > 1 and (segmentation or output.suffix.lower() == ".png"):
+    if len(plan.slices) > 1 and (segmentation or output.suffix.lower() == ".png"):
         say_notes(["a PNG shows at most 16 slices, side by side: .tif, .h5, .mrc, .npy and .zarr hold them all"])
     chosen = ", ".join(
         f"{key} {shown(result.settings[key])}"
         for key in ("model", "weight", "iterations")
         if result.settings.get(key) is not None
     )
-    shape = "x".join(map(str, ([len(file.slices)] if file.is_stack else []) + list(result.grid.shape[-2:])))
+    shape = "x".join(map(str, ([len(plan.slices)] if file.is_stack else []) + list(result.grid.shape[-2:])))
     seconds = time.monotonic() - began
-    print(
-        plain(f"wrote {output}: {shape} by {result.method} ({chosen}), residual {result.residual:.2%}, {seconds:.1f} s")
-    )
+    residual = "" if math.isnan(result.residual) else f", residual {result.residual:.2%}"
+    print(plain(f"wrote {output}: {shape} by {result.method} ({chosen}){residual}, {seconds:.1f} s"))
     for warning in result.warnings:
         say(f"warning: {warning}")
     if strict and result.warnings:
@@ -141,7 +146,7 @@ def _check_extras(extras: dict[str, tuple[Path | None, str]]) -> None:
 
 def _runner(workers: int | None, scheduler: str | None) -> AbstractContextManager["Runner"]:
     if workers is None and scheduler is None:
-        from lti.volume.stream import run_here
+        from lti.volume.batches import run_here
 
         return nullcontext(run_here)
     from lti.volume.cluster import cluster_runner

@@ -128,7 +128,7 @@ class Geometry3D(Geometry):
     def check_grid(self, grid: Grid) -> None:
         if grid.ndim != 3:
             raise InputError(f"a {type(self).__name__} needs a grid of (slices, rows, columns): give --size SxRxC")
-        half = np.array(grid.shape[::-1]) * grid.pixel_size / 2
+        half = np.array(grid.lengths[::-1]) / 2
         if self.beam == "cone" and (np.abs(self.frames[0]) < half).all(1).any():
             raise InputError(
                 f"the source lies inside the volume, which is {grid.extent:g} across: "
@@ -153,7 +153,7 @@ def as_3d(geometry: Geometry) -> Geometry3D:
 
 def corners(grid: Grid) -> np.ndarray:
     """The eight corners of a volume, [8, 3] as (x, y, z)."""
-    return np.array(list(product((-0.5, 0.5), repeat=3))) * grid.shape[::-1] * grid.pixel_size
+    return np.array(list(product((-0.5, 0.5), repeat=3))) * grid.lengths[::-1]
 
 
 def detector_counts(detector_shape: Any) -> tuple[int, int]:

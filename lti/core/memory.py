@@ -1,13 +1,20 @@
-"""Refuses work that cannot fit, before it starts."""
+"""How much memory a run may take. Work that cannot fit is refused before it starts."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 import psutil
 
-from lti.core.errors import InputError
+from lti.core.errors import InputError, positive_number
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_IDLE_BYTES, _LEAST_GB = 1.2e9, 1.5
+"""What the process holds before any image: torch, the kernels, the network and a sample of the scan."""
+_SHARE_OF_THE_MACHINE = 0.85
+
+_cap: ContextVar[float | None] = ContextVar("memory", default=None)
 
 
 def machine_memory() -> int:
@@ -19,8 +26,33 @@ def machine_memory() -> int:
     return min(limits)
 
 
+@contextmanager
+def memory_capped(gigabytes: float | None) -> Iterator[None]:
+    """Plans that are made within this keep the process's peak under ``gigabytes``."""
+    if gigabytes is not None and positive_number("--memory", gigabytes) < _LEAST_GB:
+        raise InputError(f"--memory must be at least {_LEAST_GB} GB, as torch and the kernels alone take nearly 1")
+    token = _cap.set(_cap.get() if gigabytes is None else 1e9 * gigabytes)
+    try:
+        yield
+    finally:
+        _cap.reset(token)
+
+
+def shared_among(workers: int | None) -> float | None:
+    """The gigabytes that each of so many local processes may take."""
+    return max(_SHARE_OF_THE_MACHINE * machine_memory() / 1e9 / workers, _LEAST_GB) if workers and workers > 1 else None
+
+
+def working_memory() -> float:
+    """The bytes that a run's arrays may take."""
+    return max(min(_cap.get() or float("inf"), _SHARE_OF_THE_MACHINE * machine_memory()) - _IDLE_BYTES, 1e6)
+
+
 def require_memory(needed: float, what: str, way_out: str) -> None:
+    needs = f"{what} needs about {needed / 1e9:,.0f} GB"
     if needed > (memory := machine_memory()):
+        raise InputError(f"{needs}, but this machine has {memory / 1e9:.0f}: {way_out}")
+    if (cap := _cap.get()) and needed > working_memory():
         raise InputError(
-            f"{what} needs about {needed / 1e9:,.0f} GB, but this machine has {memory / 1e9:.0f}: {way_out}"
+            f"{what} needs about {(needed + _IDLE_BYTES) / 1e9:.1f} GB, over --memory {cap / 1e9:g}: {way_out}"
         )

@@ -36,3 +36,9 @@ def steps(label: str, total: int) -> Generator[int, None, None]:
             yield done
     finally:
         listener(label, total, total)
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:.1f} hours"

@@ -20,8 +20,8 @@ from lti.core.wedge import Wedge
 from lti.io.lazy import check_readable, reading
 
 SCAN, RESULT = "lti-scan", "lti-result"
-FORMAT_VERSION = 2
-"""Adds 3D geometries, a scan's weights and a result's warnings. Files without these are written as version 1."""
+FORMAT_VERSION = 3
+"""2 adds 3D geometries, a scan's weights and a result's warnings, and 3 a slice spacing. Files take the least."""
 
 _LENGTHS = ("detector_spacing", "detector_offset", "source_origin", "source_detector")
 _CONE = ("detector_row_offset", "detector_row_spacing", "detector_roll_deg", "axis_tilt_deg")
@@ -130,7 +130,9 @@ def geometry_of(file: h5py.File) -> dict[str, Any]:
 def grid_of(file: h5py.File) -> Grid | None:
     if "grid_shape" not in file.attrs:
         return None
-    return Grid(tuple(file.attrs["grid_shape"].tolist()), float(file.attrs["pixel_size"]))
+    return Grid(
+        tuple(file.attrs["grid_shape"].tolist()), float(file.attrs["pixel_size"]), file.attrs.get("slice_spacing")
+    )
 
 
 def unit_of(file: h5py.File) -> str | None:
@@ -138,8 +140,10 @@ def unit_of(file: h5py.File) -> str | None:
 
 
 def _write_header(file: h5py.File, name: str, grid: Grid | None, unit: str | None, is_newer: bool) -> None:
-    file.attrs.update(format=name, format_version=FORMAT_VERSION if is_newer else 1)
+    file.attrs.update(format=name, format_version=2 if is_newer else 1)
     if grid is not None:
         file.attrs.update(grid_shape=grid.shape, pixel_size=grid.pixel_size)
+    if grid is not None and grid.slice_spacing is not None:
+        file.attrs.update(format_version=3, slice_spacing=grid.slice_spacing)
     if unit is not None:
         file.attrs["unit"] = unit

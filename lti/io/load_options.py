@@ -45,6 +45,7 @@ class LoadOptions:
     axis_tilt: float | str | None = None
     detector_roll: float | None = None
     detector_row_offset: float | None = None
+    slice_spacing: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -104,18 +105,18 @@ class LoadOptions:
         return chosen
 
     def grid(self, default: Grid) -> Grid:
-        """A size alone keeps the field of view, and so does a pixel size alone."""
-        if self.size is not None:
-            pixel = max(default.shape[-len(self.size) :]) * default.pixel_size / max(self.size)
-            pixel = pixel if self.pixel_size is None else self.pixel_size
-            if len(self.size) < default.ndim:  # The slices cover the same height.
-                height = default.shape[0] * default.pixel_size / Grid(self.size, pixel).pixel_size
-                return Grid((max(1, round(height)), *self.size), pixel)
-            return Grid(self.size, pixel)
-        if self.pixel_size is None:
-            return default
-        zoom = default.pixel_size / Grid(default.shape, self.pixel_size).pixel_size
-        return Grid(tuple(max(1, round(side * zoom)) for side in default.shape), self.pixel_size)
+        """A size alone keeps the field of view, and so do a pixel size and a slice spacing."""
+        size, pixel = self.size, self.pixel_size
+        if pixel is None:
+            pixel = default.pixel_size
+            if size is not None:
+                across = 2 if self.slice_spacing or default.slice_spacing else len(size)
+                pixel = max(default.lengths[-across:]) / max(size[-across:])
+        is_sized = size is not None and len(size) == 3 and default.ndim == 3
+        spacing = default.slice_spacing if self.slice_spacing is None and not is_sized else self.slice_spacing
+        steps = Grid(default.shape, pixel, spacing).spacings
+        sides = [max(1, round(length / step)) for length, step in zip(default.lengths, steps, strict=True)]
+        return Grid((*sides[: max(0, len(sides) - len(size))], *size) if size else tuple(sides), pixel, spacing)
 
 
 def parse_size(size: Any) -> tuple[Any, ...] | None:

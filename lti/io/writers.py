@@ -27,7 +27,7 @@ SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".h5", ".hdf5", ".mrc", ".zarr", ".
 
 
 def save(result: Reconstruction, path: str | Path) -> None:
-    layout = Layout(tuple(result.image.shape[:-2]), result.grid.pixel_size)
+    layout = Layout(tuple(result.image.shape[:-2]), result.grid.slice_spacing or result.grid.pixel_size)
     with writing(Path(path), layout) as writer:
         writer.write(0, result.with_tensors(lambda values: values.reshape(-1, *values.shape[-2:])))
         writer.finish(result)

@@ -26,8 +26,10 @@ from lti.methods.shearlet_tv import ShearletTvOptions, shearlet_tv
 from lti.methods.sirt import SirtOptions, sirt
 from lti.methods.tv import TvOptions, tv
 from lti.methods.tv import coupling as tv_coupling
+from lti.methods.tv import finer as finer_tv
 from lti.methods.unet import UnetOptions, unet
 from lti.networks.selection import NamedModel, model_for
+from lti.problem.coarser import Coarser
 from lti.problem.coupling import Coupling
 
 AUTO_SUMMARY = "cascade, or tv where the model does not suit the scan or little is missing; says which it took."
@@ -69,6 +71,10 @@ class Method(NamedTuple):
     """It filters and backprojects, and does not try to fit the data."""
     is_compared: bool = False
     """A learned method that ``auto`` compares with the classical one before it trusts it."""
+    finer: Callable[[Scan, Grid, Any, Coarser], Reconstruction] | None = None
+    """Goes on from a coarser solution, in one tile. With it, a volume of any size is solved in bounded memory."""
+    has_tiles: Callable[[Any], bool] = lambda _options: True
+    """Whether ``finer`` works with these settled options."""
 
     @property
     def summary(self) -> str:
@@ -79,7 +85,7 @@ METHODS: dict[str, Method] = {
     "fbp": Method(fbp, FbpOptions, 10, volumes_held=10, is_direct=True),
     "sirt": Method(sirt, SirtOptions, 15, volumes_held=15),
     "lsqr": Method(lsqr, LsqrOptions, 15, volumes_held=15),
-    "tv": Method(tv, TvOptions, 30, coupling=tv_coupling, volumes_held=28),
+    "tv": Method(tv, TvOptions, 30, coupling=tv_coupling, volumes_held=28, finer=finer_tv),
     "shearlet": Method(shearlet, ShearletOptions, 110, volumes_held=110),
     "shearlet-tv": Method(shearlet_tv, ShearletTvOptions, 400, volumes_held=400),
     "curvelet": Method(curvelet, CurveletOptions, 80, volumes_held=80),
@@ -99,6 +105,8 @@ METHODS: dict[str, Method] = {
         is_compared=True,
         adapt=cascade.adapt,
         volumes_held=32,
+        finer=cascade.finer,
+        has_tiles=cascade.has_tiles,
     ),
     "unet": Method(unet, UnetOptions, 15, _loading_model("unet")),
 }

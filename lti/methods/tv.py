@@ -1,6 +1,6 @@
 """Total-variation regularisation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -9,6 +9,7 @@ from lti.core.grid import Grid
 from lti.core.options import Options, option
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
+from lti.problem.coarser import Coarser
 from lti.problem.coupling import Coupling
 from lti.problem.pedestal import start_of
 from lti.problem.problem import Problem
@@ -42,9 +43,19 @@ class TvOptions(Options):
 def tv(scan: Scan, grid: Grid, options: TvOptions) -> Reconstruction:
     """Isotropic total variation with f ≥ 0, by preconditioned PDHG."""
     problem = Problem.of(scan, grid, nonnegative=options.nonnegative)
+    return _solved(problem, options)
+
+
+def finer(scan: Scan, grid: Grid, options: TvOptions, coarser: Coarser) -> Reconstruction:
+    """On one tile."""
+    problem = replace(Problem.of(scan, grid, nonnegative=options.nonnegative), whole=coarser.whole)
+    return _solved(problem, options, coarser.image / problem.attenuation)
+
+
+def _solved(problem: Problem, options: TvOptions, start: Tensor | None = None) -> Reconstruction:
     in_3d = options.volume and problem.shape[0] > 1
     weight = problem.chosen_weight(options.weight, automatic_weight(problem) * (_weight_in_3d(problem) if in_3d else 1))
-    x, history = minimise_tv(problem, weight, options.iterations, options.tolerance, in_3d)
+    x, history = minimise_tv(problem, weight, options.iterations, options.tolerance, in_3d, start)
     return finished("tv", problem, x, options, history, {"weight": problem.physical_weight(weight)})
 
 
@@ -58,12 +69,21 @@ def coupling(options: TvOptions) -> Coupling:
 
 
 def minimise_tv(
-    problem: Problem, weight: Tensor, iterations: int | None = None, tolerance: float = 2e-5, in_3d: bool = False
+    problem: Problem,
+    weight: Tensor,
+    iterations: int | None = None,
+    tolerance: float = 2e-5,
+    in_3d: bool = False,
+    start: Tensor | None = None,
 ) -> tuple[Tensor, list[float]]:
-    start = coarse_start(
-        problem, lambda half, factor: minimise_tv(half, weight * factor, None, tolerance, in_3d)[0], _START_DATA_STEPS
-    )
-    solver = tv_solver(problem, weight, for_detail=starts_coarse(problem), in_3d=in_3d, free_edge=True)
+    """``start`` is a solution on larger pixels. Without one, a large image makes its own."""
+
+    def solve_half(half: Problem, factor: float) -> Tensor:
+        return minimise_tv(half, weight * factor, None, tolerance, in_3d)[0]
+
+    for_detail = start is not None or starts_coarse(problem)
+    start = coarse_start(problem, solve_half, _START_DATA_STEPS) if start is None else start
+    solver = tv_solver(problem, weight, for_detail=for_detail, in_3d=in_3d, free_edge=True)
     budget = iterations or iteration_budget(problem, round(_ITERATIONS_AT_128 * _share_of_budget(problem)))
     return solver.run(solver.start(start), budget, tolerance, "tv").x, solver.history
 
@@ -90,7 +110,7 @@ def tv_solver(
     """
     tau, data_share = _PRIMAL_STEP / max(float(weight.mean()), 1e-3) ** _PRIMAL_STEP_EXPONENT, _DATA_SHARE
     if for_detail:
-        tau, data_share = tau * max(128 / problem.grid.extent, 0.2), _DATA_SHARE_FOR_DETAIL
+        tau, data_share = tau * max(128 / problem.whole_grid.extent, 0.2), _DATA_SHARE_FOR_DETAIL
     shape = problem.shape if in_3d else problem.radon.grid.shape
     variation = total_variation(shape, weight, inside=problem.support if free_edge and problem.is_cut else None)
     terms: list[Term] = [

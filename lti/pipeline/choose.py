@@ -31,6 +31,7 @@ These errors hold the views' noise, so they differ far less than the images' do.
 _LEAST_MISSING_DEG, _LEAST_MEASURED_DEG, _LEAST_VIEWS, _LEAST_SIDE = 12, 14, 8, 32
 _TRIAL_SLICES, _TRIAL_SIDE, _TRIAL_SHARE = 6, 240, 0.01
 """A trial has this many slices, on pixels that keep it to that side or that share of the run, whichever is more."""
+_MOST_TRIAL = 1e6
 _ADAPTED_VOXELS, _ADAPTED_SLICES = 12e6, (24, 128)
 """The first reconstruction, from which a model learns, is of this size at most, within these counts of slices."""
 
@@ -82,7 +83,7 @@ def outside_the_models_range(plan: Plan, is_model_given: bool) -> str | None:
 def withheld_errors(source: Source, plans: Sequence[Plan]) -> list[float]:
     """Of each plan's method, run on the same small part of the scan as it would be on the whole."""
     plan, count = plans[0], min(_TRIAL_SLICES // (1 if plans[0].constraints.linked else 2), source.row_count)
-    budget = max(count * _TRIAL_SIDE**2, _TRIAL_SHARE * math.prod(map(len, plan.region.box)))
+    budget = max(count * _TRIAL_SIDE**2, min(_TRIAL_SHARE * math.prod(map(len, plan.region.box)), _MOST_TRIAL))
     slices, area = count if plan.geometry.is_planar else len(plan.region.box[0]), math.prod(plan.region.grid.shape[-2:])
     factor = (slices * area / budget) ** (1 / 2 if plan.geometry.is_planar else 1 / 3)
     factor = factor if factor > 1.3 else 1

@@ -35,6 +35,27 @@ def parse_thickness(given: Any) -> float | str | None:
     return pixels
 
 
+def parse_region(given: Any, slices: range, shape: tuple[int, ...]) -> tuple[range, ...]:
+    """The wanted slices, rows and columns. ``given`` counts within ``slices``, and may leave them out."""
+    held = (slices, *map(range, shape[-2:]))
+    parts = given.split(",") if isinstance(given, str) else given
+    try:
+        pairs = [
+            (p.start, p.stop) if isinstance(p, slice) else p.split(":") if isinstance(p, str) else p for p in parts
+        ]
+        ends = [[None if end in ("", None) else int(str(end)) for end in (first, stop)] for first, stop in pairs]
+    except (TypeError, ValueError):
+        ends = []
+    if len(ends) not in (2, 3):
+        raise InputError(f"--region takes S0:S1,R0:R1,C0:C1, such as 0:96,200:296,200:296, not {given!r}")
+    ends = [[None, None]] * (3 - len(ends)) + ends
+    wanted = tuple(part[first:stop] for part, (first, stop) in zip(held, ends, strict=True))
+    if not all(wanted) or any(abs(end or 0) > len(part) for part, pair in zip(held, ends, strict=True) for end in pair):
+        sides = "x".join(str(len(part)) for part in held)
+        raise InputError(f"--region {given} is empty or reaches outside the image, which is {sides}")
+    return wanted
+
+
 def solved_region(overview: Scan, image: Region, slab: Slab | None, findings: Findings) -> Region:
     """Matter outside ``image`` would pile up on its faces, so it is solved for too, where it explains the data."""
     if slab is not None:

@@ -19,6 +19,7 @@ from lti.core.geometry import Geometry
 from lti.core.grid import Grid
 from lti.core.memory import require_memory
 from lti.core.scan import Scan
+from lti.core.thick_slices import squashed
 from lti.core.vector_geometry import VectorGeometry
 from lti.io.alignment_files import AlignmentFile
 from lti.io.angles import angle_list, given_angles, number_pair
@@ -33,6 +34,7 @@ from lti.problem.levels import as_slice
 from lti.problem.source import Source, sampled_rows
 from lti.region.region import Region
 from lti.region.shadow import is_half_acquisition
+from lti.region.thick import grid_of_a_sweep
 
 MAX_VIEWS, MAX_BINS = 100_000, 65_536
 
@@ -174,7 +176,13 @@ class ScanFile(Source):
         rows = range(self.row_count) if self.is_3d else self.slices
         values = len(rows) * self._joined_rows * self.options.bin * math.prod(self.geometry.shape[-2:])
         require_memory(24 * values, f"loading {self.path}", "pass slices=, or use the command")
-        scan = replace(self.read(rows), geometry=region.seen_from_box(self.geometry), grid=region.grid)
+        geometry, grid = (
+            region.seen_from_box(self.geometry),
+            replace(region.grid, slice_spacing=self._grid.slice_spacing),
+        )
+        if grid.stretch != 1 and geometry is not self.geometry:
+            geometry = squashed(region.seen_from_box(squashed(self.geometry, grid.stretch)), 1 / grid.stretch)
+        scan = replace(self.read(rows), geometry=geometry, grid=grid)
         return scan if self.is_stack else scan.with_rays(lambda rays: rays[0])
 
     def recorded_geometry(self) -> VectorGeometry:
@@ -252,6 +260,7 @@ class ScanFile(Source):
         first_row = self._prepared(Rays(np.zeros((rows.step, *values.shape[1:]), np.float32))).geometry
         self.geometry = first_row.window(range(self.row_count), range(first_row.detector_count))
         self._grid = self._image_grid(recording, values[:, views])
+        self.slice_spacing = self._grid.slice_spacing or self.slice_spacing
         self.slices = options.chosen_slices((self.row_count, *self._grid.shape)[-3])
 
     def _prepared(self, rays: Rays) -> Scan:
@@ -278,6 +287,12 @@ class ScanFile(Source):
             default = geometry.swept_grid()
             self._findings.note(
                 f"this is a half acquisition, so its field is {default.shape[-1]} pixels wide. See --size."
+            )
+        elif not options.given("size", "slice_spacing") and (thick := grid_of_a_sweep(geometry)):
+            default = thick
+            self._findings.note(
+                f"a short sweep resolves little depth, so its slices are {thick.stretch:g} pixels thick. "
+                "Use --slice-spacing or --size to set them."
             )
         geometry.check_grid(grid := options.grid(default))
         return grid

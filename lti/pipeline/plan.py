@@ -1,7 +1,7 @@
 """Every decision about one scan. Running it decides nothing."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,8 +13,11 @@ from lti.core.grid import Grid
 from lti.core.options import Options
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Constraints, Levels, Scan
+from lti.core.thick_slices import length_shares, squashed
 from lti.core.wedge import Wedge
 from lti.methods.registry import METHODS
+from lti.pipeline.blocks import Block as Block
+from lti.pipeline.tiles.layout import Tiling
 from lti.problem.levels import as_slice
 from lti.problem.result import image_alone
 from lti.problem.row_blur import projector_blur, with_blurred_rows
@@ -23,24 +26,13 @@ from lti.region.region import Region
 from lti.region.visible import visible_volume
 
 
-class Block(NamedTuple):
-    """Numbered as in the whole scan."""
-
-    rows: range
-    """Of the data, to be read."""
-    slices: range
-    """Of the image, which these give."""
-    residual_rows: range
-    """Those for which its result holds the residual, so that each row is in one block."""
-
-
 @dataclass(frozen=True)
 class Plan:
     method: str
     options: Options
     grid: Grid
     geometry: Geometry
-    """The simplest description of all the scan's rays."""
+    """The simplest description of all the scan's rays. For thick slices it is squashed, as the region is."""
     wedge: Wedge
     views: np.ndarray
     """Those in use."""
@@ -59,6 +51,19 @@ class Plan:
     """The network that was adapted to this scan and kept, if any."""
     is_image_alone: bool = False
     """No output holds the split or the data residual, so they are left out."""
+    window: tuple[range, ...] | None = None
+    """The rows and the columns of the image that are wanted, if not all."""
+    tiling: Tiling | None = None
+    """For a volume that is solved in tiles. Its blocks then read no rows, and are only the parts that are written."""
+
+    @property
+    def slices(self) -> range:
+        return range(self.blocks[0].slices.start, self.blocks[-1].slices.stop)
+
+    @property
+    def result_grid(self) -> Grid:
+        sides = self.grid.shape[-2:] if self.window is None else map(len, self.window)
+        return replace(self.grid, shape=(*self.grid.shape[:-2], *sides))
 
     @property
     def working_grid(self) -> Grid:
@@ -75,38 +80,67 @@ class Plan:
         """The plan for ``block.rows`` alone, which is all that a worker needs."""
         return replace(self, region=self.region.for_rows(self.geometry, block.rows), blocks=(block,), adapted=None)
 
+    def rays(self, scan: Scan, rows: range) -> Scan:
+        """These rows of the scan, with the views, the weights and the values that the method gets."""
+        geometry, is_direct = self.geometry.rows(as_slice(rows)), METHODS[self.method].is_direct
+        scan = replace(scan, geometry=geometry, levels=self.levels).to(self.device)
+        scan = scan if len(self.views) == len(geometry.angles_deg) else scan.views(self.views)
+        if self.region.loses_rays:
+            staying = torch.from_numpy(rays_inside(self.region, scan.geometry)).to(scan.sinogram)
+            scan = replace(scan, weights=staying * (self.levels.ray_weight if scan.weights is None else scan.weights))
+        if self._is_squashed:
+            scan = replace(
+                scan, sinogram=scan.sinogram / length_shares(scan.geometry, 1 / self.grid.stretch).to(scan.sinogram)
+            )
+        return scan if is_direct else with_blurred_rows(scan, projector_blur(self.geometry, self.grid))
+
+    @property
+    def _is_squashed(self) -> bool:
+        return self.grid.stretch != 1 and self.geometry.couples_rows and not METHODS[self.method].is_direct
+
+    def placed(self, scan: Scan, support: Tensor | None) -> Scan:
+        """``scan`` is seen from its grid. A direct method's weights hold only in the true space, so it gets that."""
+        scan = replace(scan, constraints=replace(self.constraints, support=support))
+        if self.grid.stretch == 1 or not METHODS[self.method].is_direct:
+            return scan
+        grid = replace(scan.default_grid(), slice_spacing=self.grid.slice_spacing)
+        return replace(scan, geometry=squashed(scan.geometry, 1 / grid.stretch), grid=grid)
+
     def prepared(self, scan: Scan) -> Scan:
         """The rows of this plan's one block as the method gets them, with the grid that it solves."""
-        region, geometry = self.region, self.geometry.rows(as_slice(self.blocks[0].rows))
-        scan = replace(scan, geometry=geometry, levels=self.levels, grid=region.grid).to(self.device)
-        scan = scan if len(self.views) == len(geometry.angles_deg) else scan.views(self.views)
-        if region.loses_rays:
-            staying = torch.from_numpy(rays_inside(region, scan.geometry)).to(scan.sinogram)
-            scan = replace(scan, weights=staying * (self.levels.ray_weight if scan.weights is None else scan.weights))
-        if not METHODS[self.method].is_direct:
-            scan = with_blurred_rows(scan, projector_blur(self.geometry, self.grid))
-        known = replace(self.constraints, support=region.support())
-        return replace(scan, geometry=region.seen_from_box(scan.geometry), constraints=known)
+        scan, region = self.rays(scan, self.blocks[0].rows), self.region
+        return self.placed(
+            replace(scan, geometry=region.seen_from_box(scan.geometry), grid=region.grid), region.support()
+        )
 
     def run(self, scan: Scan) -> Reconstruction:
         """Reconstruct this plan's one block from its rows ``[row, view, column]``, or else any slices of a stack."""
         if [len(block.rows) for block in self.blocks] != [len(scan.sinogram)]:
             return self.for_block(Block(*[range(len(scan.sinogram))] * 3)).run(scan)
-        (block,), region = self.blocks, self.region
+        (block,), prepared = self.blocks, self.prepared(scan)
         with image_alone(self.is_image_alone):
-            solved = METHODS[self.method].run(self.prepared(scan), region.grid, self.options)
-        if not (self.wedge.is_upright or self.is_image_alone):
-            solved = replace(
-                solved, visible=visible_volume(solved.image, region.in_voxels(self.geometry.central_rays[self.views]))
-            )
-        result = replace(solved, data_residual=None).with_tensors(lambda values: region.to_image(values, block.slices))
-        if region.turn_deg and solved.image.min() >= 0:  # Cubic interpolation overshoots.
-            result = replace(result, image=result.image.clamp_min(0))
-        result = replace(result, data_residual=self._own_residual(solved.data_residual, block), unit=scan.unit)
-        result = replace(
-            result, grid=self.grid, wedge=self.wedge, notes=(*self.notes, *result.notes), warnings=self.warnings
-        )
+            solved = METHODS[self.method].run(prepared, prepared.default_grid(), self.options)
+        if (rays := self.oblique_rays) is not None and not self.is_image_alone:
+            solved = replace(solved, visible=visible_volume(solved.image, rays))
+        residual, result = solved.data_residual, self.in_image(replace(solved, data_residual=None), block.slices)
+        if residual is not None and self._is_squashed:
+            geometry = self.geometry.rows(as_slice(block.rows)).views(self.views)
+            residual = residual * length_shares(geometry, 1 / self.grid.stretch).to(residual)
+        result = replace(result, data_residual=self._own_residual(residual, block), unit=scan.unit)
         return result.with_tensors(lambda values: values.to(scan.sinogram.device))
+
+    @property
+    def oblique_rays(self) -> np.ndarray | None:
+        """The views' directions along the region's axes, unless the missing ones are a wedge within the slices."""
+        return None if self.wedge.is_upright else self.region.in_voxels(self.geometry.central_rays[self.views])
+
+    def in_image(self, solved: Reconstruction, slices: range) -> Reconstruction:
+        """From a solution on the region's box to these slices of the result."""
+        result = solved.with_tensors(lambda values: self.region.to_image(values, slices, self.window))
+        if self.region.turn_deg and solved.image.min() >= 0:  # Cubic interpolation overshoots.
+            result = replace(result, image=result.image.clamp_min(0))
+        notes = (*self.notes, *result.notes)
+        return replace(result, grid=self.result_grid, wedge=self.wedge, notes=notes, warnings=self.warnings)
 
     def _own_residual(self, residual: Tensor | None, block: Block) -> Tensor | None:
         own, held = block.residual_rows, block.rows

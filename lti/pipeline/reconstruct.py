@@ -9,27 +9,32 @@ from lti.calibration.diagnosis import diagnose
 from lti.calibration.findings import Findings
 from lti.core.equivalence import simplest
 from lti.core.errors import InputError, positive_number
+from lti.core.geometry import Geometry
 from lti.core.grid import Grid
-from lti.core.memory import require_memory
+from lti.core.memory import memory_capped, require_memory
 from lti.core.options import ModelOptions, Options
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Constraints, Detail, Scan
-from lti.methods.registry import CLASSICAL, DEFAULT_MODEL, METHODS
+from lti.core.thick_slices import squashed
+from lti.methods.registry import CLASSICAL, DEFAULT_MODEL, METHODS, Method
 from lti.networks.selection import method_of, named_model
 from lti.pipeline import choose
-from lti.pipeline.blocks import divide
-from lti.pipeline.extent import chosen_slab, parse_thickness, solved_region
+from lti.pipeline.blocks import Block, divide, written_parts
+from lti.pipeline.extent import chosen_slab, parse_region, parse_thickness, solved_region
 from lti.pipeline.judge import judge
 from lti.pipeline.neighbours import is_volume
 from lti.pipeline.plan import Plan
 from lti.pipeline.run import joined, run_blocks
+from lti.pipeline.tiles.layout import is_small_part, lay_out
 from lti.problem.levels import estimate_levels, is_signed
-from lti.problem.source import InMemory, Redescribed, Source, views_in_use
+from lti.problem.source import InMemory, Redescribed, Source, sampled_rows, views_in_use
 from lti.region.region import Region
 from lti.region.support import support_mask
+from lti.region.thick import squashed_region, with_cubes
 
 _OVERLAP = 4
 """Slices on each side of a block, where the rays couple them and the method asks for no more."""
+_MOST_VOXELS = 1e11
 _MOST_LINKED_VALUES = 1.25e8
 """In all the arrays of one slice. A stack of larger slices is taken one by one."""
 
@@ -61,7 +66,7 @@ def reconstruct(
         Minutes in which to fine-tune the model on a volume's own well-measured planes. The new weights are used,
         and returned as the result's ``model``, only if they predict withheld views better.
     **options
-        ``thickness``, that of a flat sample as in ``--thickness``, and those of the method.
+        ``thickness``, ``region`` and ``memory`` as in the command's flags, and those of the method.
         ``weight`` and ``iterations`` are chosen from the data when left out.
 
     Returns
@@ -87,17 +92,22 @@ def reconstruct(
     if not isinstance(scan, Scan):
         raise InputError(f"reconstruct takes a Scan, not {type(scan).__name__}: use lti.load or lti.Scan")
     source = InMemory(scan)
-    plan = make_plan(source, method, grid, model, options, support=support, adapt=adapt)
-    count, (rows, columns) = sum(len(block.slices) for block in plan.blocks), plan.grid.shape[-2:]
-    needed = 4 * scan.sinogram.element_size() * count * rows * columns
-    require_memory(needed, f"a result of {count} slices", "the command lti reconstruct streams them to a file")
-
-    result = joined(*run_blocks(plan, source))
+    with memory_capped(options.pop("memory", None)):
+        shape = grid.shape if isinstance(grid, Grid) and grid.ndim == 3 and "region" not in options else ()
+        _require_result(scan, shape)
+        plan = make_plan(source, method, grid, model, options, support=support, adapt=adapt)
+        _require_result(scan, ((count := len(plan.slices)), *plan.result_grid.shape[-2:]))
+        result = joined(*run_blocks(plan, source))
     warnings = (*plan.warnings, *judge(plan, source.sample, result.residual))
     result = replace(result, warnings=warnings, model=plan.adapted)
     if count != source.row_count:
         return result
     return result.with_tensors(lambda values: values.reshape(*scan.sinogram.shape[:-2], *values.shape[-2:]))
+
+
+def _require_result(scan: Scan, shape: tuple[int, ...]) -> None:
+    needed, sides = 4 * scan.sinogram.element_size() * math.prod(shape), "x".join(map(str, shape))
+    require_memory(needed, f"a result of {sides} pixels", "the command lti reconstruct streams it to a file")
 
 
 def make_plan(
@@ -120,6 +130,8 @@ def make_plan(
         raise InputError(f"grid must be a Grid, such as lti.Grid((256, 256), pixel_size=1.0), not {grid!r}")
     source.geometry.check_grid(grid)
     model, thickness = options.pop("model", model), parse_thickness(options.pop("thickness", None))
+    slices = source.slices or range((source.row_count, *grid.shape)[-3])
+    wanted = parse_region(options.pop("region", None) or ":,:", slices, grid.shape)
     if thickness is not None and support is not None:
         raise InputError("--support and --thickness both say where the object lies: give one of them")
     adapt = None if adapt is None else positive_number("--adapt", adapt)
@@ -132,6 +144,8 @@ def make_plan(
         settings["volume"] = True
 
     source, plan = examined(source, grid, method, thickness, support, device, "nonnegative" in options)
+    window = None if tuple(map(len, wanted[1:])) == grid.shape[-2:] else wanted[1:]
+    plan = replace(plan, window=window, blocks=(Block(range(0), wanted[0], range(0)),))
     is_compared = is_auto and METHODS[method].is_compared
     reason = choose.outside_the_models_range(plan, given is not None) if is_compared else None
     plan, links = _with_method(source, plan, method, settings)
@@ -159,16 +173,27 @@ def examined(
     support: Any = None,
     device: str | None = None,
     is_sign_given: bool = False,
+    is_simplified: bool = True,
 ) -> tuple[Source, Plan]:
     """The source under its simplest geometry, and a first plan: the levels, the sign, the region and the diagnosis."""
     declared, views = METHODS[method], views_in_use(source.sample)
     if source.sample.weights is not None and not source.sample.weights.any():
         raise InputError("every ray has a weight of 0, so there is nothing to reconstruct from")
-    wedge, geometry = source.geometry.views(views).wedge, simplest(source.geometry, grid)
+    if grid.stretch != 1:
+        return _examined_in_thick_slices(source, grid, method, thickness, support, device, is_sign_given)
+    wedge, geometry = (
+        source.geometry.views(views).wedge,
+        simplest(source.geometry, grid) if is_simplified else source.geometry,
+    )
     source = source if geometry is source.geometry else Redescribed(source, geometry)
     image = Region.of(geometry, grid, source.row_count)
     wanted = source.slices or range(image.shape[0])
-    divide(wanted, image, geometry, min(declared.images_held, 10), 0)  # Refuses what is far too large at once.
+    if math.prod(grid.shape) > _MOST_VOXELS and is_simplified:
+        sides = "x".join(map(str, grid.shape))
+        raise InputError(f"a volume of {sides} is past the limit of {_MOST_VOXELS:.0e} voxels: choose a smaller --size")
+    divide(
+        wanted, image, geometry, min(declared.images_held, 10), 0, _has_tiles(declared, geometry)
+    )  # Refuses at once.
     sample = _on_device(source.sample, device).views(views)
     levels, known = estimate_levels(sample), Constraints(signed=not is_sign_given and is_signed(sample))
     findings = Findings(list(sample.notes), list(sample.warnings))
@@ -189,10 +214,29 @@ def examined(
     )
 
 
+def _examined_in_thick_slices(
+    source: Source, grid: Grid, method: str, thickness: Any, support: Any, device: str | None, is_sign_given: bool
+) -> tuple[Source, Plan]:
+    """The scan is examined in its true space, and then solved in the one where the voxels are cubes."""
+    mask = support_mask(support, grid.shape, source.slices or range(grid.shape[0]), grid.shape[0])
+    outline = None if mask is None else mask.any(0)
+    source, plan = examined(source, with_cubes(grid), method, thickness, outline, device, is_sign_given, False)
+    region = replace(squashed_region(plan.region, grid), mask=mask)
+    plan = replace(plan, grid=grid, geometry=squashed(plan.geometry, grid.stretch), region=region)
+    sample = plan.rays(source.sample, sampled_rows(source.row_count, source.geometry))
+    return source, replace(plan, levels=estimate_levels(replace(sample, levels=None)))
+
+
+def _has_tiles(method: Method, geometry: Geometry) -> bool:
+    return geometry.couples_rows and (method.is_direct or method.finer is not None)
+
+
 def _with_method(source: Source, plan: Plan, method: str, settings: Mapping[str, Any]) -> tuple[Plan, list[str]]:
     """The plan after the method has taken its own decisions, with its blocks. Also notes on how slices are linked."""
     declared, region, notes = METHODS[method], plan.region, []
-    anywhere = replace(region, mask=None if region.mask is None else region.mask.any(0, keepdim=True)).support()
+    # A method settles on a few slices, so it is told where any slice may hold matter.
+    anywhere = replace(region, mask=None if region.mask is None else region.mask.any(0, keepdim=True))
+    anywhere = None if plan.geometry.couples_rows else anywhere.support()
     sample = replace(source.sample, levels=plan.levels, constraints=replace(plan.constraints, support=anywhere))
     options = choose.settled_options(method, settings, sample.views(plan.views).to(plan.device), plan)
     (overlap, linked, is_whole), held, unrelated = declared.coupling(options), declared.images_held, False
@@ -209,15 +253,17 @@ def _with_method(source: Source, plan: Plan, method: str, settings: Mapping[str,
             notes = [Detail("the slices are neighbours, and inform each other. Use --set linked=false to part them.")]
         elif declared.coupling(options).linked is None:
             notes = ["the slices look unrelated, and were taken one by one. Use --set linked=true to join them."]
-    blocks = divide(
-        source.slices or range(region.shape[0]),
-        region,
-        plan.geometry,
-        held,
-        None if is_whole else overlap * bool(linked),
+    known, wanted = (
+        replace(plan.constraints, linked=bool(linked), unrelated=unrelated),
+        (plan.slices, *(plan.window or map(range, region.shape[1:]))),
     )
-    known = replace(plan.constraints, linked=bool(linked), unrelated=unrelated)
-    return replace(plan, method=method, options=options, constraints=known, blocks=blocks), notes
+    plan = replace(plan, method=method, options=options, constraints=known, tiling=None)
+    has_tiles = _has_tiles(declared, plan.geometry) and declared.has_tiles(options)
+    blocks = divide(wanted[0], region, plan.geometry, held, None if is_whole else overlap * bool(linked), has_tiles)
+    if blocks and not (has_tiles and plan.window and not declared.is_direct and is_small_part(region, wanted)):
+        return replace(plan, blocks=blocks), notes
+    tiling = lay_out(region, plan.geometry.views(plan.views), wanted, declared)
+    return replace(plan, blocks=written_parts(wanted), tiling=tiling), notes
 
 
 def _on_device(scan: Scan, device: str | None) -> Scan:

@@ -1,7 +1,9 @@
 """Runs a plan's blocks, and joins what they give."""
 
+import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -9,11 +11,19 @@ import torch
 from lti.core.progress import steps
 from lti.core.reconstruction import Reconstruction
 from lti.pipeline.plan import Plan
+from lti.pipeline.tiles.levels import TiledRun
 from lti.problem.source import Source
 
 
 def run_blocks(plan: Plan, source: Source) -> tuple[list[Reconstruction], list[float]]:
     """The result of each block, and the norm of its data."""
+    if plan.tiling is not None:
+        with tempfile.TemporaryDirectory(prefix="lti-") as folder:
+            (levels := TiledRun(plan, source, Path(folder))).require_disk(0)
+            levels.solve()
+            parts = [levels.part(block.slices) for block in plan.blocks]
+        like = source.sample.sinogram
+        return [part.with_tensors(lambda values: values.to(like)) for part in parts], [1.0] * len(parts)
     parts, norms = [], []
     for number in steps("slices", len(plan.blocks)) if len(plan.blocks) > 1 else [0]:
         block = plan.blocks[number]

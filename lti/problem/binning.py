@@ -12,6 +12,8 @@ from lti.core.geometry import Geometry
 from lti.core.scan import Scan
 from lti.problem.gaps import filled
 
+Path = tuple[np.ndarray, np.ndarray]
+
 _ALIKE_WEIGHTS = 4
 """Rays whose weights are within this factor of their mean are averaged evenly, so that the average stays centred."""
 
@@ -41,25 +43,33 @@ def bin_window(scan: Scan, rows: range, columns: range) -> Scan:
     return _averaged(scan, geometry, rows.step * columns.step, mean, spread)
 
 
-def merge_views(scan: Scan, step_deg: float) -> Scan:
-    """Average runs of close views, so that the step between views is at most about ``step_deg``."""
-    order, ordered = scan.geometry.path
-    span = step_deg - float(np.median(np.diff(ordered, append=ordered[0] + 360))) + 1e-4
-    runs, begin = np.zeros(len(order), np.int64), 0
-    for index in range(1, len(order)):
-        begin = index if ordered[index] - ordered[begin] > span else begin
-        runs[index] = runs[index - 1] + (begin == index)
-    sizes = np.bincount(runs)
-    if len(sizes) == len(order):
+def merge_views(scan: Scan, step_deg: float, path: Path | None = None) -> Scan:
+    """Average runs of close views, so that the step between views is at most about ``step_deg``.
+
+    ``path`` is that of the whole scan, if this is some of its rows.
+    """
+    runs, geometry = merged_views(scan.geometry, step_deg, path)
+    sizes, groups = np.bincount(runs), torch.from_numpy(runs).to(scan.sinogram.device)
+    if len(sizes) == len(runs):
         return scan
-    groups = torch.from_numpy(runs[order.argsort()]).to(scan.sinogram.device)
 
     def mean(rays: Tensor) -> Tensor:
         sums = rays.new_zeros(*rays.shape[:-2], len(sizes), rays.shape[-1]).index_add(-2, groups, rays)
         return sums / torch.from_numpy(sizes).to(rays)[:, None]
 
-    geometry = scan.geometry.merged(runs[order.argsort()], ordered[order.argsort()])
-    return _averaged(scan, geometry, len(order) / len(sizes), mean, lambda means: means[..., groups, :])
+    return _averaged(scan, geometry, len(runs) / len(sizes), mean, lambda means: means[..., groups, :])
+
+
+def merged_views(geometry: Geometry, step_deg: float, path: Path | None = None) -> tuple[np.ndarray, Geometry]:
+    """The run that each view belongs to, and the geometry of the runs."""
+    order, ordered = path or geometry.path
+    span = step_deg - float(np.median(np.diff(ordered, append=ordered[0] + 360))) + 1e-4
+    runs, begin = np.zeros(len(order), np.int64), 0
+    for index in range(1, len(order)):
+        begin = index if ordered[index] - ordered[begin] > span else begin
+        runs[index] = runs[index - 1] + (begin == index)
+    runs, angles = runs[order.argsort()], ordered[order.argsort()]
+    return runs, geometry if runs.max() + 1 == len(runs) else geometry.merged(runs, angles)
 
 
 def _averaged(

@@ -40,7 +40,12 @@ def without_pedestal(problem: Problem) -> Problem:
         variance = (seen * _by_object(problem, structure) ** 2).sum(1) / seen.sum(1)
     contrast = (_DEVIATIONS * variance.sqrt()[:, None, None]).maximum(_LEAST_CONTRAST * mean)
     pedestal = (mean - contrast).clamp_min(0)
-    unit = contrast.where(pedestal > 0, 1.0)
+    return less_pedestal(problem, pedestal, contrast.where(pedestal > 0, 1.0), paths)
+
+
+def less_pedestal(problem: Problem, pedestal: Tensor, unit: Tensor, paths: Tensor | None = None) -> Problem:
+    """``paths`` are the projections of the support, if they are at hand."""
+    paths = problem.radon(problem.inside_support(problem.zeros() + 1)) if paths is None else paths
     faint = replace(problem, data=(problem.data - pedestal * paths) / unit, noise=problem.noise / unit)
     faint.attenuation, faint.pedestal = problem.attenuation * unit, (pedestal / unit).expand_as(problem.noise)
     vars(faint).update(metric=problem.metric, residual_filter=problem.residual_filter)

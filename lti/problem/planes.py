@@ -61,7 +61,8 @@ def as_slices(problem: Problem, family: int = 0) -> Problem:
     bins = round(problem.geometry.detector_count * problem.geometry.axis_spacing / spacing)
     beam = ParallelBeam(np.linspace(-arcs[family] / 2, arcs[family] / 2, views), max(bins, 1), spacing)
     grid = Grid((problem.shape[1], problem.shape[0 if family else 2]))
-    return replace(problem, radon=Radon(beam, grid), support=None, ray_weights=None, linked=True)
+    whole = problem.whole and problem.whole._replace(shape=problem.whole.shape[:: -1 if family else 1])
+    return replace(problem, radon=Radon(beam, grid), support=None, ray_weights=None, linked=True, whole=whole)
 
 
 def _measured_arcs(geometry: Geometry) -> list[float]:

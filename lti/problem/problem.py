@@ -5,16 +5,20 @@ import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lti.core.geometry import Geometry
+from lti.core.geometry3d import as_3d
 from lti.core.grid import Grid
 from lti.core.scan import Constraints, Levels, Scan
+from lti.core.vector_geometry import moved
 from lti.operators.base import LinearOperator, largest_eigenvalue
 from lti.operators.preconditioner import ramp_for, scaled_to_one
 from lti.operators.radon import Radon
 from lti.operators.ramp import RowFilter
+from lti.problem.coarser import Whole
 from lti.problem.levels import attenuation_levels, estimate_levels, noise_levels, typical_weight, weighted_rays
 from lti.problem.weighted import WeightedMetric, WeightedRadon
 from lti.solvers.base import Map
@@ -50,6 +54,8 @@ class Problem:
     """The support is the scan's own, so the object may end abruptly at its edge."""
     pedestal: Tensor | None = None
     """A uniform density that was taken out of the object, [slice, 1, 1]. The image may fall that far below zero."""
+    whole: Whole | None = None
+    """The volume that this problem is a tile of."""
 
     @classmethod
     def of(cls, scan: Scan, grid: Grid, shared_levels: bool = True, nonnegative: bool = True) -> "Problem":
@@ -66,7 +72,10 @@ class Problem:
             attenuation = attenuation_levels(sinograms.detach(), scan.geometry)
         unit = (attenuation * grid.pixel_size)[:, None, None]
         return cls(
-            radon=Radon(scan.geometry.in_units_of(grid.pixel_size), Grid(grid.shape)),
+            radon=Radon(
+                scan.geometry.in_units_of(grid.pixel_size),
+                Grid(grid.shape, 1.0, grid.stretch if grid.ndim == 3 else None),
+            ),
             data=sinograms / unit,
             noise=noise[:, None, None] / unit,
             attenuation=attenuation[:, None, None],
@@ -86,6 +95,11 @@ class Problem:
     def grid(self) -> Grid:
         """Of one slice."""
         return Grid(self.radon.grid.shape[-2:], self.radon.grid.pixel_size)
+
+    @property
+    def whole_grid(self) -> Grid:
+        """Of one slice of the volume that this is a tile of, or else ``grid``."""
+        return self.grid if self.whole is None else Grid(self.whole.shape[-2:])
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -110,7 +124,7 @@ class Problem:
     @property
     def misfit(self) -> Tensor:
         """How far the data are expected to lie from the best image's projections."""
-        return (self.noise**2 + (_MODEL_ERROR_SHARE * min(self.grid.extent, 128)) ** 2).sqrt()
+        return (self.noise**2 + (_MODEL_ERROR_SHARE * min(self.whole_grid.extent, 128)) ** 2).sqrt()
 
     @property
     def ray_density(self) -> float:
@@ -129,6 +143,9 @@ class Problem:
     @cached_property
     def metric(self) -> RowFilter:
         """The ramp preconditioner M, scaled so that ‖AᵀMA‖ ≤ 1."""
+        if self.whole is not None:  # The source turns about the volume's axis, and a ray crosses all of it.
+            geometry = moved(as_3d(self.geometry), origin=np.negative(self.whole.centre))
+            return scaled_to_one(ramp_for(geometry, Grid(self.whole.shape)), self.radon, self.data)
         return _metric(self.geometry, self.radon.grid, self.data.dtype, self.data.device)
 
     @cached_property

@@ -13,7 +13,7 @@ _TV_WEIGHT_SIZE_EXPONENT = 0.4
 
 def automatic_weight(problem: Problem) -> Tensor:
     """Of TV: proportional to the noise that backprojection leaves in a pixel, [slice, 1, 1]. Models depend on it."""
-    by_size = (problem.grid.extent / 128) ** _TV_WEIGHT_SIZE_EXPONENT
+    by_size = (problem.whole_grid.extent / 128) ** _TV_WEIGHT_SIZE_EXPONENT
     return _TV_WEIGHT_OVER_PIXEL_NOISE * problem.misfit * problem.ray_density**0.5 * by_size
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, max_pool2d
 
+from lti.core.geometry import Geometry
 from lti.core.grid import Grid
 from lti.core.scan import Levels
 from lti.operators.radon import Radon
@@ -24,6 +25,8 @@ _RIM_PIXELS_A_VIEW = 2.3
 """Views are merged until a step between them moves the rim of the image by about half this many pixels."""
 NATIVE_UP_TO = 1.5
 """A network runs on the image's own pixels up to this many times the size that it was trained at."""
+_LONGEST_STEP_SLACK = 0.25
+"""In octaves: a level is at most 2.4 times the size of the one before."""
 
 
 @dataclass
@@ -51,8 +54,8 @@ def rescaled(parent: Problem, factor: float, turn_deg: float = 0.0, round_field:
         if factor == 1:
             return Rescaled(parent, parent, factor, turn_deg)
     scan = replace(parent.scan, levels=Levels(1.0, 1.0))
-    binning = min(max(1, int(factor / scan.geometry.axis_spacing + 0.3)), *scan.geometry.shape[::-2])
-    scan = merge_views(bin_detector(scan, binning), math.degrees(_RIM_PIXELS_A_VIEW * factor / parent.grid.extent))
+    scan = bin_detector(scan, binning_for(scan.geometry, factor))
+    scan = merge_views(scan, merging_step_deg(factor, parent.grid))
     assert scan.levels is not None
     geometry = scan.geometry.in_units_of(factor).at_angles(scan.geometry.angles_deg - turn_deg)
 
@@ -81,6 +84,20 @@ def rescaled(parent: Problem, factor: float, turn_deg: float = 0.0, round_field:
         ray_weights=scan.weights,
     )
     return Rescaled(parent, problem, factor, turn_deg)
+
+
+def binning_for(geometry: Geometry, pixel_size: float) -> int:
+    return min(max(1, int(pixel_size / geometry.axis_spacing + 0.3)), *geometry.shape[::-2])
+
+
+def merging_step_deg(pixel_size: float, grid: Grid) -> float:
+    """For the field of ``grid`` in pixels of that size."""
+    return math.degrees(_RIM_PIXELS_A_VIEW * pixel_size / max(grid.lengths[-2:]))
+
+
+def level_count(factor: float) -> int:
+    """Of the levels below an image ``factor`` times a network's size. Each is about half the size of the next."""
+    return math.ceil(math.log2(factor) - _LONGEST_STEP_SLACK) if factor > NATIVE_UP_TO else 0
 
 
 def canonical(parent: Problem, resolution: int, round_field: bool = False) -> Rescaled:
@@ -121,7 +138,7 @@ def coarse_start(problem: Problem, solve: Callable[[Problem, float], Tensor], da
 
 def iteration_budget(problem: Problem, at_128: int) -> int:
     """Fewer iterations for a larger image, which has had a coarse start."""
-    return round(at_128 * min(1.0, max(0.2, 128 / problem.grid.extent)))
+    return round(at_128 * min(1.0, max(0.2, 128 / problem.whole_grid.extent)))
 
 
 def _turned(x: np.ndarray, y: np.ndarray, turn_deg: float) -> tuple[np.ndarray, np.ndarray]:

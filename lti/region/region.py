@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Self
 
 import numpy as np
@@ -170,11 +171,29 @@ class Region:
         inside = torch.from_numpy(np.abs(depths) < self.slab.reach / self.pixel_size + SLAB_SLACK)
         return None if inside.all() else inside
 
-    def to_image(self, volume: Tensor, slices: range) -> Tensor:
-        """These slices of the image. What the box does not hold is zero."""
-        wanted = [slices if axis == 0 else range(side) for axis, side in zip(self.axes, self.sides, strict=True)]
-        image = self._carried(volume, self.box, wanted, self.turn_deg, "bicubic").movedim((0, 1, 2), self.axes)
-        return image * self._masks(slices).to(image) if self.turn_deg and self.mask is not None else image.contiguous()
+    def holding(self, wanted: tuple[range, ...]) -> tuple[range, ...]:
+        """The part of the box from which these voxels of the image are interpolated. It is never empty."""
+        parts = [wanted[axis] for axis in self.axes]
+        if self.turn_deg:
+            ends = [np.array([part.start, part.stop]) - side / 2 for part, side in zip(parts, self.sides, strict=True)]
+            points = np.array(list(product(*ends))) @ ARRAY_AXES[list(self.axes)] @ self.directions.T + self.sides / 2
+            parts[1:] = [range(math.floor(at.min()) - 2, math.ceil(at.max()) + 2) for at in points.T[1:]]
+        firsts = [
+            int(np.clip(part.start, held.start, held.stop - 1)) for part, held in zip(parts, self.box, strict=True)
+        ]
+        return tuple(
+            range(first, max(first + 1, min(part.stop, held.stop)))
+            for first, part, held in zip(firsts, parts, self.box, strict=True)
+        )
+
+    def to_image(self, volume: Tensor, slices: range, window: tuple[range, ...] | None = None) -> Tensor:
+        """These slices of the image, or a ``window`` of their rows and columns. What the box does not hold is zero."""
+        wanted = (slices, *(window or map(range, self.shape[1:])))
+        image = self._carried(volume, self.box, [wanted[axis] for axis in self.axes], self.turn_deg, "bicubic")
+        image = image.movedim((0, 1, 2), self.axes)
+        if self.turn_deg and self.mask is not None:
+            return image * self._masks(slices)[:, wanted[1]][..., wanted[2]].to(image)
+        return image.contiguous()
 
     def _masks(self, slices: range) -> Tensor:
         assert self.mask is not None

@@ -48,6 +48,7 @@ def write_report(
     slice_numbers = slice_numbers if len(slice_numbers) == preview.count else range(preview.count)
     cuts, pictures = viewer_of(result, preview, slice_numbers[0]) if preview.count > 1 else (None, {})
     size = f"{rows} × {columns} pixels of {result.grid.pixel_size:.5g} {result.unit or 'bins'}"
+    size += f", in slices {result.grid.slice_spacing:.5g} apart" if result.grid.slice_spacing else ""
     settings = [(key, f"{value:.4g}" if isinstance(value, float) else value) for key, value in result.settings.items()]
     page = environment.get_template("page.html").render(
         cuts=cuts,

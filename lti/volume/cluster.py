@@ -19,8 +19,7 @@ from distributed.comm import CommClosedError
 from lti.core.errors import InputError
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
-from lti.pipeline.plan import Plan
-from lti.volume.stream import Batch, Runner
+from lti.volume.batches import Batch, Runner, Work
 
 MAX_WORKERS = 256
 
@@ -62,7 +61,7 @@ def threads_for_each(workers: int) -> int:
 
 
 def _run(
-    client: Any, threads: int | None, plan: Plan, batches: Iterable[Batch]
+    client: Any, threads: int | None, plan: Work, batches: Iterable[Batch]
 ) -> Iterator[tuple[Batch, Reconstruction]]:
     waiting = iter(batches)
     running: dict[Any, Batch] = {}
@@ -115,7 +114,7 @@ def _lost_scheduler_named(client: Any, address: str) -> Iterator[None]:
         raise InputError(f"lost the connection to the scheduler at {address}") from error
 
 
-def _reconstruct(plan: Plan, scan: Scan, threads: int | None) -> Reconstruction:
+def _reconstruct(plan: Any, scan: Scan, threads: int | None) -> Reconstruction:
     if threads:
         torch.set_num_threads(threads)
     return plan.run(scan)

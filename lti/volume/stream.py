@@ -2,10 +2,9 @@
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -13,7 +12,6 @@ from torch import Tensor
 from lti.core.atomic import atomic_path
 from lti.core.progress import listening, steps
 from lti.core.reconstruction import Reconstruction
-from lti.core.scan import Scan
 from lti.io.lazy import reading
 from lti.io.writer_base import Layout, Writer
 from lti.io.writers import holds_the_image_alone, writing
@@ -21,54 +19,32 @@ from lti.methods.fbp import FbpOptions
 from lti.methods.registry import METHODS
 from lti.pipeline.judge import judge
 from lti.pipeline.load import ScanFile
-from lti.pipeline.plan import Block, Plan
+from lti.pipeline.plan import Plan
 from lti.pipeline.run import joined_residual
-
-
-class Batch(NamedTuple):
-    first: int
-    """Where its slices go in the output."""
-    scan: Scan
-    block: Block
-
-
-Runner = Callable[[Plan, Iterable[Batch]], Iterator[tuple[Batch, Reconstruction]]]
-"""Reconstructs batches, in any order, without drawing many more than it is working on."""
-
-
-class Watcher(Protocol):
-    """Gathers what a picture or a report needs. Extracts are stored with a run that can resume."""
-
-    name: str
-
-    def begin(self, layout: Layout) -> None: ...
-
-    def extract(self, first: int, part: Reconstruction, fbp: Callable[[], Tensor]) -> dict[str, np.ndarray]: ...
-
-    def take(self, first: int, extract: Mapping[str, np.ndarray]) -> None: ...
-
-
-def run_here(plan: Plan, batches: Iterable[Batch]) -> Iterator[tuple[Batch, Reconstruction]]:
-    """Each batch is read while the one before is solved."""
-    batches = iter(batches)
-    with ThreadPoolExecutor(1) as reader:
-        batch = next(batches, None)
-        while batch is not None:
-            ahead = reader.submit(next, batches, None)
-            yield batch, plan.for_block(batch.block).run(batch.scan)
-            batch = ahead.result()
+from lti.volume.batches import Batch, Runner, Watcher, run_here
+from lti.volume.tiled import stream_tiles
 
 
 def stream(
-    file: ScanFile, plan: Plan, output: Path, runner: Runner = run_here, watchers: Sequence[Watcher] = ()
+    file: ScanFile,
+    plan: Plan,
+    output: Path,
+    runner: Runner = run_here,
+    watchers: Sequence[Watcher] = (),
+    tell: Callable[[str], None] = lambda _note: None,
 ) -> Reconstruction:
-    """Returns the batch that has the most signal, with the residual and the warnings of the whole volume."""
+    """Returns the batch that has the most signal, with the residual and the warnings of the whole volume.
+
+    ``tell`` gets what the user should know before a long run has ended.
+    """
     plan = replace(plan, is_image_alone=holds_the_image_alone(output) and not watchers)
     origin = plan.blocks[0].slices.start
     blocks = {block.slices.start - origin: block for block in plan.blocks}
     count = plan.blocks[-1].slices.stop - origin
-    spacing = plan.grid.pixel_size if plan.grid.ndim == 3 else file.slice_spacing
+    spacing = plan.grid.spacings[0] if plan.grid.ndim == 3 else file.slice_spacing
     layout = Layout((count,) if file.is_stack else (), spacing, _fingerprint(file, plan))
+    if plan.tiling is not None:
+        return stream_tiles(file, plan, output, layout, runner, watchers, tell)
 
     def run(firsts: Iterable[int]) -> Iterator[tuple[Batch, Reconstruction]]:
         return runner(plan, (Batch(first, file.read(blocks[first].rows), blocks[first]) for first in firsts))
@@ -144,6 +120,7 @@ def _fingerprint(file: ScanFile, plan: Plan) -> str:
     stamps = [(path.stat().st_size, path.stat().st_mtime_ns) for path in paths if path.exists()]
     region = replace(plan.region, mask=None)
     settled = (plan.method, plan.options, plan.grid, region, plan.blocks, plan.constraints.signed)
+    settled += (plan.window, plan.tiling and (plan.tiling.levels, plan.is_image_alone))  # type: ignore[assignment]
     digest = hashlib.sha256(repr((settled, file.options, file.sample.geometry.parameters(), stamps)).encode())
     for values in (file.sample.sinogram, file.sample.weights, plan.region.mask):
         digest.update(b"" if values is None else values.cpu().numpy().tobytes())

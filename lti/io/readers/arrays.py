@@ -9,7 +9,7 @@ import numpy as np
 from lti.core.errors import InputError
 from lti.io.angles import ANGLE_NAME, angle_list, unit_named_in
 from lti.io.lazy import Array
-from lti.io.npy import npy_array
+from lti.io.npy import npy_array, npz_arrays
 from lti.io.recording import DARK_NAME, FLAT_NAME, PROJECTIONS, SINOGRAMS, Recording, only_one
 from lti.io.text import is_counter, read_table
 
@@ -24,16 +24,10 @@ def read_npz(path: Path, dataset: str | None) -> Recording:
     with path.open("rb") as stream:
         if stream.read(2) != b"PK":
             raise InputError(f"{path} is not a NumPy archive (a pickle is never loaded): save it with numpy.savez")
-    arrays, pickled = {}, []
-    with np.load(path, allow_pickle=False) as file:
-        for name in file.files:
-            try:
-                arrays[name] = file[name]
-            except ValueError as error:
-                if "pickle" not in str(error):
-                    raise
-                pickled.append(name)
-    if pickled and not any(array.ndim > 1 for array in arrays.values()):
+    found = npz_arrays(path)
+    arrays = {name: array for name, array in found.items() if array is not None}
+    pickled = [name for name in found if name not in arrays]
+    if pickled and not any(len(array.shape) > 1 for array in arrays.values()):
         raise InputError(f"{path} holds pickled objects, which are never loaded: save plain arrays of numbers")
     recording = from_named_arrays("NumPy archive", path, arrays, dataset)
     recording.notes += [f"{name} is pickled, and was not loaded" for name in pickled]

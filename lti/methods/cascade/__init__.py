@@ -1,7 +1,7 @@
 """A learned completion that alternates with data steps. ``method`` runs it, and training shares ``stages``."""
 
 from lti.methods.cascade.adaptation import adapt
-from lti.methods.cascade.method import CascadeOptions, cascade, coupling, settle
+from lti.methods.cascade.method import CascadeOptions, cascade, coupling, finer, has_tiles, settle
 from lti.methods.cascade.setup import DEFAULT_MODEL
 from lti.methods.cascade.stages import complete, network_view
 
@@ -12,6 +12,8 @@ __all__ = [
     "cascade",
     "complete",
     "coupling",
+    "finer",
+    "has_tiles",
     "network_view",
     "settle",
 ]

@@ -33,7 +33,7 @@ def context_conditions(problem: Problem, peak: Tensor, is_detail: bool) -> Tenso
 
 def side_of(problem: Problem) -> float:
     """Of the square with a slice's area, so that a thin sheet does not count as a large image."""
-    return math.sqrt(problem.grid.shape[-2] * problem.grid.shape[-1])
+    return math.sqrt(math.prod(problem.whole_grid.shape))
 
 
 def volume_peak(problem: Problem, sizes: Tensor) -> Tensor:
@@ -44,4 +44,5 @@ def volume_peak(problem: Problem, sizes: Tensor) -> Tensor:
         moments = torch.stack([peak.flatten() * mass, mass])
         moments = avg_pool1d(moments, _PEAK_WINDOW, 1, _PEAK_WINDOW // 2)
         peak = (moments[0] / moments[1])[:, None, None]
-    return peak.clamp_min(min(_LEAST_PEAK, 10 * float(problem.noise.mean())))
+    of_the_whole = problem.whole.brightness / float(problem.attenuation.mean()) if problem.whole else 0.0
+    return peak.clamp_min(max(of_the_whole, min(_LEAST_PEAK, 10 * float(problem.noise.mean()))))

@@ -24,3 +24,5 @@ class Solution(NamedTuple):
     """The absolute error that the network expects in each pixel."""
     weight: Tensor
     history: list[float]
+    pedestal: list[float] | None = None
+    """Of one faint object: the uniform attenuation that was taken out, and the contrast of what was left."""

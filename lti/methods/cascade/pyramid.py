@@ -7,17 +7,15 @@ from torch import Tensor
 
 from lti.core.progress import listening, steps
 from lti.methods.cascade.context import side_of
-from lti.methods.cascade.effort import Effort, has_levels
+from lti.methods.cascade.effort import Effort
 from lti.methods.cascade.refine import refine
 from lti.methods.cascade.stages import complete, first_detail_stage, in_turn, next_stage
 from lti.networks.cascade import CascadeModel
 from lti.networks.mirrors import ALL_MIRRORS
 from lti.problem.problem import Problem
 from lti.problem.regularisation import automatic_weight
-from lti.problem.scales import Rescaled, rescaled, upright_turn
+from lti.problem.scales import Rescaled, level_count, rescaled, upright_turn
 
-_LONGEST_STEP_SLACK = 0.25
-"""In octaves: a level is at most 2.4 times the size of the one before."""
 _COARSE_DOUBT = 1.3
 """Times the coarsest level's expected error. Detail stages cannot see that a whole shape was invented, so it stays."""
 
@@ -28,7 +26,7 @@ def levels_below(upright: Rescaled, model: CascadeModel) -> list[Rescaled]:
     Sizes go by the image before it was turned: the empty corners that turning adds hold no shape.
     """
     factor = side_of(upright.parent) / model.config.resolution
-    count = math.ceil(math.log2(factor) - _LONGEST_STEP_SLACK) if has_levels(upright.parent, model) else 0
+    count = level_count(factor)
     levels: list[Rescaled] = []
     for _ in range(count):
         levels.insert(0, rescaled(levels[0].problem if levels else upright.problem, factor ** (1 / count)))

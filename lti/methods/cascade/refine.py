@@ -1,6 +1,5 @@
 """Makes a network's image fit the data, by a short run of TV that is drawn towards it."""
 
-
 from torch import Tensor
 
 from lti.methods.cascade.stages import peak_of

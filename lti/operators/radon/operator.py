@@ -8,6 +8,7 @@ from lti.core.errors import InputError
 from lti.core.geometry import Geometry
 from lti.core.geometry3d import Geometry3D
 from lti.core.grid import Grid
+from lti.core.thick_slices import length_shares
 from lti.operators.base import LinearOperator
 from lti.operators.radon import numba_backend, rays, torch_backend
 from lti.operators.radon3d import bundles
@@ -55,17 +56,24 @@ class Radon(LinearOperator):
         self._rays: Any = (
             bundles.trace(geometry, grid) if isinstance(geometry, Geometry3D) else rays.trace(geometry, grid)
         )
+        # The kernels take voxels for cubes.
+        self._lengths = None if grid.stretch == 1 else 1 / length_shares(geometry, grid.stretch)
 
     def _forward(self, batch: Tensor) -> Tensor:
         if self.grid.ndim == 3:
-            return self._volume_by_volume(self._backend_for(batch).project, batch, self.range_shape)
+            return self._stretched(self._volume_by_volume(self._backend_for(batch).project, batch, self.range_shape))
         views, bins = self.geometry.shape
         return self._backend_for(batch).project(batch, self._rays, views * bins).view(-1, views, bins)
 
     def _adjoint(self, batch: Tensor) -> Tensor:
         if self.grid.ndim == 3:
-            return self._volume_by_volume(self._backend_for(batch).backproject, batch, self.domain_shape)
+            return self._volume_by_volume(
+                self._backend_for(batch).backproject, self._stretched(batch), self.domain_shape
+            )
         return self._backend_for(batch).backproject(batch.flatten(1), self._rays, self.grid.shape)
+
+    def _stretched(self, rays: Tensor) -> Tensor:
+        return rays if self._lengths is None else rays * self._lengths.to(rays)
 
     def _volume_by_volume(self, apply: Any, batch: Tensor, shape: tuple[int, ...]) -> Tensor:
         results = batch.new_zeros(len(batch), *shape)

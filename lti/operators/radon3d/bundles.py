@@ -47,7 +47,7 @@ def axis_order(inner: int) -> tuple[int, ...]:
 def trace(geometry: Geometry3D, grid: Grid) -> dict[int, np.ndarray]:
     """The bundles that cross the grid, by inner axis."""
     is_cone, shape = geometry.beam == "cone", np.array(grid.shape)
-    frames = geometry.frames[..., ::-1] * (-1, -1, 1) / grid.pixel_size
+    frames = geometry.frames[..., ::-1] * (-1, -1, 1) / grid.spacings
     frames[0 if is_cone else 1 : 2] += (shape - 1) / 2
     sources, centres, across, down = frames
     rows, columns = geometry.detector_shape

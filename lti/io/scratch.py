@@ -1,0 +1,41 @@
+"""Arrays that a long run keeps on disk, and the room that they need."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lti.core.errors import InputError
+
+
+@dataclass(frozen=True)
+class DiskArray:
+    """Float32, and zero until it is written. It is mapped a plane at a time, so that little of it is ever resident."""
+
+    path: Path
+    shape: tuple[int, ...]
+
+    def create(self) -> None:
+        """Keeps what an earlier run wrote."""
+        with self.path.open("ab") as file:
+            file.truncate(4 * int(np.prod(self.shape)))
+
+    def plane(self, number: int, mode: Any = "r") -> np.ndarray:
+        return np.memmap(self.path, np.float32, mode, 4 * number * int(np.prod(self.shape[1:])), self.shape[1:])
+
+    def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
+        return np.stack([np.array(self.plane(number)[key[1:]]) for number in range(self.shape[0])[key[0]]])
+
+    def __setitem__(self, key: tuple[slice, ...], values: np.ndarray) -> None:
+        for number, plane in zip(range(self.shape[0])[key[0]], values, strict=True):
+            self.plane(number, "r+")[key[1:]] = plane
+
+
+def require_disk(needed: float, folder: Path, what: str) -> None:
+    if needed > (free := shutil.disk_usage(folder).free):
+        raise InputError(
+            f"{what} needs about {needed / 1e9:,.1f} GB of disk, but {folder} has {free / 1e9:,.1f} free: "
+            "choose another place, a --region or a smaller --size"
+        )
