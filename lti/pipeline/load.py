@@ -288,12 +288,12 @@ class ScanFile(Source):
             self._findings.note(
                 f"this is a half acquisition, so its field is {default.shape[-1]} pixels wide. See --size."
             )
-        elif not options.given("size", "slice_spacing") and (thick := grid_of_a_sweep(geometry)):
-            default = thick
-            self._findings.note(
-                f"a short sweep resolves little depth, so its slices are {thick.stretch:g} pixels thick. "
-                "Use --slice-spacing or --size to set them."
+        elif options.size is None and (thick := grid_of_a_sweep(geometry)):
+            default, note = (
+                thick,
+                f"a short sweep resolves little depth, so its slices are {thick.stretch:g} pixels thick.",
             )
+            self._findings.notes += [f"{note} Use --slice-spacing to set that."] * (options.slice_spacing is None)
         geometry.check_grid(grid := options.grid(default))
         return grid
 

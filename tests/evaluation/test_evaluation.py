@@ -95,3 +95,12 @@ def test_the_challenges_scans_are_found_by_their_names(data, lti_command, refuse
     assert lti_command(*command).status == 0
     (row,) = csv.DictReader((tmp_path / "scores.csv").read_text().splitlines())
     assert (row["cases"], float(row["mcc"]) > 0.3) == ("3", True)
+
+
+def test_an_error_is_split_by_whether_its_edges_were_measured():
+    from lti.evaluation.metrics import direction_errors
+
+    truth, stripes = torch.ones(32, 32), torch.cos(torch.arange(32) * torch.pi / 4).expand(32, 32)
+    wedge, size = lti.Wedge.from_angles(range(-30, 31)), 0.5**0.5  # The rays run along the columns.
+    assert [*direction_errors(truth + stripes, truth, wedge).values()] == pytest.approx([size, 0], abs=1e-5)
+    assert [*direction_errors(truth + stripes.T, truth, wedge).values()] == pytest.approx([0, size], abs=1e-5)

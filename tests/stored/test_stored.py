@@ -84,3 +84,10 @@ def test_a_model_of_format_4_gives_what_it_gave(name):
         scan = lti.Scan(scan.sinogram * torch.tensor([1, 0.5, 0.8])[:, None, None], scan.geometry, scan.grid)
     image = lti.reconstruct(scan, "cascade", model=HERE / "cascade_4.safetensors", linked=name == "stack").image
     assert error(image, np.load(HERE / "outputs_4.npz")[name]) < 5e-3
+
+
+def test_a_scan_and_a_result_of_format_3():
+    scan, result = lti.load(HERE / "scan_3.h5", mend=False), lti.load_result(HERE / "result_3.h5")
+    assert scan.grid == result.grid == lti.Grid((2, 6, 8), 0.9, 2.5)
+    assert float(scan.sinogram[3, 2, 4]) == pytest.approx(2 * 2.5, rel=1e-3)
+    assert result.image.shape == (2, 6, 8)

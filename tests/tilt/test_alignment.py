@@ -7,13 +7,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lti
+from lti.calibration.alignment.fine import refined_motion
 from lti.calibration.rays import Rays
 from lti.calibration.resampling import Resampler
+from lti.calibration.views import Motion
 from lti.cli.main import main
 from lti.core.transforms import Transforms, rotation
 from lti.evaluation.tilt_series import Particles, shift_errors
 from lti.io.load_options import LoadOptions
 from lti.pipeline.load import ScanFile
+from lti.problem.source import InMemory
+from lti.region.slab import Slab
 from tests.objects import error
 
 ANGLES = np.arange(-60, 61, 4.0)
@@ -129,3 +133,16 @@ def test_resampling_moves_a_plane_and_weighs_only_what_was_seen(lean, across, al
     assert weights[outside < 0].all()
     assert not weights[outside > 0.1].any()
     np.testing.assert_allclose(rays.values[:, 0][outside < 0], (places @ [2, 1])[outside < 0], atol=0.4)
+
+
+def test_finer_pixels_bring_a_rough_alignment_closer(monkeypatch):
+    monkeypatch.setattr("lti.calibration.alignment.fine._LEVELS", (64,))
+    angles, rng = np.arange(-60, 61, 4.0), np.random.default_rng(0)
+    jumps = rng.normal(0, 2, (len(angles), 2))
+    views = Particles.random(0, 64, 16, 40).views(angles, (56, 64), jumps)
+    source = InMemory(lti.Scan(rng.normal(views, 0.005).swapaxes(0, 1).astype("f4"), lti.ParallelBeam(angles, 64)))
+    rough = Motion(jumps + rng.normal(0, 0.4, jumps.shape), 0.4)
+    fine = refined_motion(source, np.arange(len(angles)), rough, Slab.facing(source.geometry, 0, 24), False)
+    before, after = (shift_errors(Transforms.undoing(*motion), jumps, angles).std() for motion in (rough, fine))
+    assert after < 0.5 * before
+    assert abs(fine.lean_deg) < 0.25

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 
+import lti
 from lti.methods.cascade.replay import ReplayBuffer
 from lti.networks.store import build_model, grown_from, load_model, save_model
 from lti.networks.unet import Context
@@ -15,8 +16,10 @@ from lti.phantoms.residual_faults import with_residual_faults
 from lti.phantoms.scanners import Scanners
 from lti.phantoms.space import lattice
 from lti.phantoms.specimens import extruded
+from lti.training.cascade_module import CascadeModule
+from lti.training.module import Schedule
 from lti.training.volume_data import VolumeData
-from tests.objects import error
+from tests.objects import analytic, error, parallel
 
 
 def stream(**shares):
@@ -96,3 +99,20 @@ def test_residual_faults_are_mild():
     clean = stream(block_share=1, sheet_share=0).example("train", (0,))[1].data
     errors = [error(with_residual_faults(clean, 0 * clean, np.random.default_rng(k)), clean) for k in range(20)]
     assert 0.005 < max(errors) < 0.15
+
+
+def test_a_run_from_random_weights_leaves_three_trained_networks(lti_command, tmp_path):
+    small = ["model.network.widths=[8]", "model.network.depths=[1]", "data.sizes=[16]", "data.block_share=0"]
+    small += ["data.detail_share=0", "data.families.ct=0", "data.solids.volumes=0", "data.validation_batches=1"]
+    small += ["trainer.max_steps=3", "model.module.tied_share=1", f"output={tmp_path}"]
+    assert lti_command("train", "experiment=general-from-scratch", *small).status == 0
+    model = load_model(tmp_path / "model.safetensors")
+    assert not model.is_tied
+    assert all(weight.equal(model.block.get_parameter(name)) for name, weight in model.unet.named_parameters())
+
+
+def test_a_tuned_model_says_that_its_intervals_are_borrowed(tmp_path):
+    save_model(CascadeModule(load_model("general"), Schedule()).model, path := tmp_path / "tuned.safetensors")
+    scan = analytic(parallel(range(-60, 61, 6), 16), 16)[1]
+    assert lti.reconstruct(scan, "cascade", model=path, fast=True).settings["intervals"] == "borrowed"
+    assert "intervals" not in lti.reconstruct(scan, "cascade", fast=True).settings

@@ -8,7 +8,7 @@ from lti.core.grid import Grid
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
 from lti.methods.cascade import earlier
-from lti.methods.cascade.effort import Effort, effort_of
+from lti.methods.cascade.effort import Effort, effort_of, has_levels
 from lti.methods.cascade.options import CascadeOptions, Solution
 from lti.methods.cascade.pyramid import climb, with_detail
 from lti.methods.cascade.setup import DEFAULT_MODEL, Setup, set_up
@@ -40,6 +40,10 @@ def finer(scan: Scan, grid: Grid, options: CascadeOptions, coarser: Coarser) -> 
     if coarser.pedestal is not None:
         faint = less_pedestal(problem, *(value / problem.attenuation for value in coarser.pedestal))
         start = coarser.image / faint.attenuation - faint.pedestal
+    if not has_levels(faint, model):  # As thin as the images that the network completes, so it needs no start.
+        return _result(
+            problem, _on_pedestal(problem, faint, _by_pyramid(faint, model, options)), options, options.model
+        )
     effort = _effort(faint, model, options)
     count = effort.last_stages if coarser.is_last else effort.detail_stages
     doubt = torch.zeros_like(start) if coarser.uncertainty is None else coarser.uncertainty / faint.attenuation
