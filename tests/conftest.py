@@ -1,3 +1,4 @@
+import gc
 from typing import NamedTuple
 
 import pytest
@@ -7,6 +8,7 @@ from hypothesis import settings
 from lti.cli.main import main
 from lti.io.clinical import data_folder
 
+gc.set_threshold(50_000)  # As the command does: imports leave a million objects for every collection to visit.
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

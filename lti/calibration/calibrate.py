@@ -18,6 +18,7 @@ from lti.calibration.collimator import inside_the_beam
 from lti.calibration.conversion import Conversion
 from lti.calibration.decision import decided_pose
 from lti.calibration.findings import STARVED_SHARE, Findings
+from lti.calibration.jumps import views_jump
 from lti.calibration.photons import is_short_of_photons, photon_weights
 from lti.calibration.pose import Pose, view_times
 from lti.calibration.rays import Rays
@@ -106,11 +107,14 @@ class Calibration:
                 findings.note("the angles were read as radians, which fit the data better. Use --angle-unit to set it.")
         if options.mend and not options.remove_stripes and not recording.is_tilt_series:
             self._find_rings(self._sample)
-        self._align(given)
+        self._align(given, options)
         # Alignment has placed a tilt series, whose views are too noisy for more.
         is_placed = self.alignment.is_centred or bool(self.conversion.sheet and recording.is_tilt_series)
         if (options.mend and not is_placed) or "auto" in (options.detector_offset, options.center, options.axis_tilt):
             found = find_pose(self._source())
+            if found and found.is_gross and is_free and options.align is None and views_jump(self._source().overview):
+                self._align(None, replace(options, align=True))
+                found = find_pose(self._source())
             self._apply(decided_pose(found, self._source, options, recording.is_cone, findings))
             if found is not None and options.mend and not found.is_gross:
                 self._find_response(found)
@@ -277,7 +281,7 @@ class Calibration:
             reads = f"drifts between {low:.4g} and {high:.4g}" if air.drifts else f"reads {low:.4g}"
             self._findings.note(f"the air {reads}, which was subtracted. Use --background 0 to keep it.")
 
-    def _align(self, given: AlignmentFile | None) -> None:
+    def _align(self, given: AlignmentFile | None, options: LoadOptions) -> None:
         frames, sheet, views = self.conversion.frames, self.conversion.sheet, self.views
         angles, recorded = self.geometry.sweep_deg, _Corrected(self._recorded, self.geometry, self._row_count)
         still = Alignment(frames, views, self.geometry.angles_deg, recorded)
@@ -286,7 +290,7 @@ class Calibration:
         else:
             flat = sheet or path_growth(recorded.sample.sinogram.numpy()[:, views], angles[views])
             tilt = None if flat is None else flat.tilt_deg
-            self.alignment = found_alignment(still, self.geometry, self._recording, self._options, tilt, self._findings)
+            self.alignment = found_alignment(still, self.geometry, self._recording, options, tilt, self._findings)
         if sheet and sheet.note and (errors := self.alignment.level_errors) is not None:
             # The levels came from a few rows of views that jump. All the aligned rows give better ones.
             sheet.offsets[views] += rough_part(errors, angles[views], sheet.tilt_deg)

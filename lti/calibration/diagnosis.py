@@ -13,6 +13,7 @@ from torch import Tensor
 
 from lti.calibration.axis import quick_offset, shifted
 from lti.calibration.fit import FIT_FLOOR, CoarseFit, Fit
+from lti.calibration.jumps import with_free_shifts
 from lti.calibration.parameters import contradiction, estimate_of, is_contradiction
 from lti.calibration.pose import Pose
 from lti.calibration.scanner import find_pose, has_a_sense
@@ -153,7 +154,7 @@ def _other_values(scan: Scan, _: CoarseFit) -> Explanations:
 
 
 def _moved_views(_: Scan, coarse: CoarseFit) -> Explanations:
-    yield coarse.closest(coarse.fit(rounds=8, axes=1).motion), "the object moves from view to view. Try --align"
+    yield with_free_shifts(coarse), "the object moves from view to view. Try --align"
 
 
 def _bad_rays(scan: Scan, coarse: CoarseFit) -> Explanations:

@@ -56,6 +56,8 @@ _AVERAGED_VIEWS = 4
 """A wrong assumption leaves a residual that persists from view to view, and noise does not."""
 FIT_FLOOR = 0.004
 """The misfit that coarse pixels and few iterations leave."""
+_RIPPLE = 3e-4
+"""The projector's error in a uniform plate, as a share of its path. It can outweigh a faint plate's structure."""
 _SAME_COST = 0.008
 """Values whose objectives differ by less than this share are not told apart."""
 _LEAST_SEEN_SHIFT = 0.02
@@ -118,10 +120,12 @@ class CoarseFit:
         self._spread = float(data.std().clamp_min(1e-30))
         self.spread = self._spread * views.unit
         self.relative_noise = views.blurred_noise / self._spread / _AVERAGED_VIEWS**0.5
-        self.expected_misfit = math.hypot(self.relative_noise, FIT_FLOOR)
+        self.expected_misfit = math.hypot(self.relative_noise, FIT_FLOOR, _RIPPLE * float(data.mean()) / self._spread)
 
     @classmethod
-    def of(cls, scan: Scan, region: Region | None = None, bins: int = BINS) -> "CoarseFit | None":
+    def of(
+        cls, scan: Scan, region: Region | None = None, bins: int = BINS, has_levels: bool = False
+    ) -> "CoarseFit | None":
         """For the misfit of a scan whose views are in the order of their path. None if it is too small, or empty."""
         if not is_fittable(scan):
             return None
@@ -131,7 +135,7 @@ class CoarseFit:
             size = (round(_SHARE_IN_3D * bins),) * 2
         coarse = CoarseViews(Views.of(scan), size, None, SMOOTH, strong_row(scan))
         try:
-            return cls(coarse, region or generous_region(scan), is_signed(scan))
+            return cls(coarse, region or generous_region(scan), is_signed(scan), has_levels)
         except InputError:  # Its rays miss the region, or its source lies inside.
             return None
 

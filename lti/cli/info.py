@@ -33,7 +33,7 @@ def info(
 
 
 def _facts(file: "ScanFile") -> dict[str, Any]:
-    from lti.pipeline.reconstruct import examined
+    from lti.pipeline.examine import examined
 
     scan, geometry, grid = file.sample, file.geometry, file.sample.default_grid()
     plan = examined(file, grid, "fbp")[1]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 
 from hydra import compose, initialize_config_dir
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
@@ -40,7 +41,7 @@ def _composed(name: str, overrides: list[str]) -> DictConfig:
     config, keys = compose(name, overrides), [override.lstrip("+~").split("=")[0] for override in overrides]
     if name != "train" or "experiment" not in keys:
         return config
-    recipe = compose(name, [overrides[keys.index("experiment")]])
+    recipe = _recipe(overrides[keys.index("experiment")])
     if "minutes" not in recipe or "methods" in recipe:
         return config
     for group, kind in _KINDS.items():
@@ -51,6 +52,12 @@ def _composed(name: str, overrides: list[str]) -> DictConfig:
     if "init" not in keys and any(old and new and old != new for old, new in zip(*shapes, strict=True)):
         config.init = None  # The experiment's weights are those of another network.
     return config
+
+
+@lru_cache(maxsize=1)
+def _recipe(experiment: str) -> DictConfig:
+    """Every run of a sweep needs the same."""
+    return compose("train", [experiment])
 
 
 @contextmanager

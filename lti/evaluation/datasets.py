@@ -180,6 +180,7 @@ def _pictures(dataset: str, split: Split) -> list[np.ndarray]:
     return clinical_slices(split)[0] if dataset == "ct" else split_objects(Path(dataset))[split]
 
 
+@lru_cache(maxsize=len(TEACHING_DISCS))
 def teaching_scan(name: str) -> tuple[Scan, Tensor]:
     """A full teaching scan of the Helsinki challenge, and the organisers' segmentation."""
     folder = data_folder() / "htc2022"

@@ -48,7 +48,8 @@ def parse_region(given: Any, slices: range, shape: tuple[int, ...]) -> tuple[ran
         ends = []
     if len(ends) not in (2, 3):
         raise InputError(f"--region takes S0:S1,R0:R1,C0:C1, such as 0:96,200:296,200:296, not {given!r}")
-    ends = [[None, None]] * (3 - len(ends)) + ends
+    if len(ends) == 2:
+        ends.insert(0, [None, None])
     wanted = tuple(part[first:stop] for part, (first, stop) in zip(held, ends, strict=True))
     if not all(wanted) or any(abs(end or 0) > len(part) for part, pair in zip(held, ends, strict=True) for end in pair):
         sides = "x".join(str(len(part)) for part in held)

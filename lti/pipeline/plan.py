@@ -92,7 +92,11 @@ class Plan:
             scan = replace(
                 scan, sinogram=scan.sinogram / length_shares(scan.geometry, 1 / self.grid.stretch).to(scan.sinogram)
             )
-        return scan if is_direct else with_blurred_rows(scan, projector_blur(self.geometry, self.grid))
+        return (
+            scan
+            if is_direct
+            else with_blurred_rows(scan, projector_blur(self.geometry, Grid(self.region.shape, self.grid.pixel_size)))
+        )
 
     @property
     def _is_squashed(self) -> bool:

@@ -124,7 +124,8 @@ def fills_every_view(sinograms: np.ndarray, angles_deg: np.ndarray, weights: np.
     if path_growth(sinograms, angles_deg, weights) is not None:
         return True
     filled = _filled(sinograms, weights)
-    return bool(np.abs(filled.mean((0, 2))).mean() < 0.5 * filled.std()) and ends_look_like_the_middle(filled)
+    # Departures cancel within a view. A small mean alone would also hold for a compact object among empty rows.
+    return bool(np.abs(filled.mean((0, 2))).mean() < 0.6 * np.abs(filled).mean()) and ends_look_like_the_middle(filled)
 
 
 def _filled(sinograms: np.ndarray, weights: np.ndarray | None) -> np.ndarray:

@@ -40,7 +40,7 @@ def squashed_region(region: Region, grid: Grid) -> Region:
     if slab is not None:
         size = float(np.linalg.norm(slab.normal * scales))
         lengths = {name: getattr(slab, name) / size for name in ("thickness", "depth", "margin")}
-        slab = replace(slab, normal=tuple(slab.normal * scales / size), **lengths)
+        slab = replace(slab, normal=tuple(scales * slab.normal / size), **lengths)
     # A turn that mixes the thick axis with another would shear the box.
     thick = replace(region, shape=grid.shape, turn_deg=0.0 if region.axes[0] else region.turn_deg, slab=slab)
     for axis, places in enumerate(thick.in_voxels(points).T):

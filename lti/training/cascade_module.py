@@ -26,11 +26,11 @@ class CascadeModule(TrainingModule):
     def on_train_batch_start(self, *_: Any) -> None:
         self.model.is_tied = self.progress < self.tied_share
 
-    def on_train_batch_end(self, *arguments: Any) -> None:
+    def on_train_batch_end(self, *_: Any) -> None:
         # After every step, so that a run which is stopped early leaves a whole model.
         for network in filter(None, (self.model.detail, self.model.block) if self.model.is_tied else ()):
             network.load_state_dict(self.model.unet.state_dict())
-        super().on_train_batch_end(*arguments)
+        super().on_train_batch_end()
 
     def loss(self, draw: Draw) -> Tensor:
         return self.replay.loss(lambda: TrainingBatch(*draw(self.device)))

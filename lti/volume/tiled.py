@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lti.core.grid import Grid
 from lti.core.progress import duration
 from lti.core.reconstruction import Reconstruction
 from lti.io.resuming import progress_folder
@@ -26,6 +27,7 @@ from lti.pipeline.plan import Plan
 from lti.pipeline.tiles.job import Jobs, TileJob
 from lti.pipeline.tiles.layout import lay_out
 from lti.pipeline.tiles.levels import TiledRun
+from lti.region.region import Region
 from lti.report.sheet import save_sheet
 from lti.volume.batches import Batch, Runner, Watcher
 
@@ -94,7 +96,7 @@ def _filtered(levels: TiledRun, file: ScanFile, folder: Path) -> TiledRun:
     plan = levels.plan
     if plan.method == "fbp":
         return levels
-    region = plan.region.of(plan.geometry, plan.grid)
+    region = Region.of(plan.geometry, Grid(plan.region.shape, plan.grid.pixel_size))
     wanted = (plan.slices, *(plan.window or map(range, region.shape[1:])))
     tiling = lay_out(region, plan.geometry.views(plan.views), wanted, METHODS["fbp"])
     folder.mkdir(exist_ok=True)

@@ -182,7 +182,7 @@ def test_the_model_for_discs_keeps_its_own_hardening_and_its_image(data):
     found, plain = lti.load(path), lti.load(path, hardening="none")
     assert "beam hardening" in applied(found)
     assert (
-        error(*(lti.reconstruct(scan, model="discs", grid=lti.Grid((256, 256), 0.3)).image for scan in (found, plain)))
+        error(*(lti.reconstruct(scan, "cascade", lti.Grid((128, 128), 0.6), "discs").image for scan in (found, plain)))
         < 1e-3
     )
 

@@ -76,7 +76,7 @@ def test_every_papers_experiment_runs(lti_command, request, tmp_path, name):
         request.getfixturevalue("data")
     small = ["sizes=[32]", "count=1", "validation_count=1", "views=[12]", "noises=[0.01]"]
     small += ["datasets=[plate]", "reference=false"] if name == "plates" else ["arcs=[60]"]
-    small += ["methods=[fbp]"] if name == "challenge" else []
+    small += {"challenge": ["methods=[fbp]"], "cone-walnut": ["methods=[cascade]"]}.get(name, [])
     status, _, err = lti_command("evaluate", f"experiment={name}", *small, f"output={tmp_path}")
     assert status == 0, err
     rows = list(csv.DictReader((tmp_path / "scores.csv").read_text().splitlines()))

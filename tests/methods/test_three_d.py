@@ -112,8 +112,13 @@ def test_weights_and_a_support_count():
 
 def test_what_cannot_be_split_or_fit_is_refused_with_a_binning():
     geometry = cone(0, 350, (64, 64), axis_tilt_deg=45)
+    scan = lti.Scan(np.ones(geometry.shape, np.float32), geometry)
     with pytest.raises(lti.InputError, match=r"GB.*--bin \d+ would fit"):
-        lti.reconstruct(lti.Scan(np.ones(geometry.shape, np.float32), geometry), grid=lti.Grid((9000,) * 3, 0.005))
+        make_plan(scan, "sirt", lti.Grid((4000,) * 3, 0.01), None, {})
+    with pytest.raises(lti.InputError, match="past the limit"):
+        make_plan(scan, "auto", lti.Grid((9000,) * 3, 0.005), None, {})
+    with pytest.raises(lti.InputError, match=r"GB.*streams it to a file"):
+        lti.reconstruct(scan, grid=lti.Grid((4000,) * 3, 0.01))
 
 
 def test_tv_across_the_slices_of_a_stack_removes_more_noise():

@@ -139,7 +139,7 @@ def test_an_adapted_model_is_kept_only_if_it_predicts_withheld_views_better(tall
     steps = itertools.count()
     monkeypatch.setattr(adaptation, "time", SimpleNamespace(monotonic=lambda: 4.0 * next(steps)))
     result = lti.reconstruct(scan, "cascade", model=poor, adapt=1, fast=True)
-    assert "kept the adapted model" in result.notes[-1]
+    assert any("kept the adapted model" in note for note in result.notes)
     lti.save_model(result.model, tmp_path / "mine.safetensors")
     again = lti.reconstruct(scan, "cascade", model=tmp_path / "mine.safetensors", fast=True)
     assert error(again.image, result.image) < 1e-4

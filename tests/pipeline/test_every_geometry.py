@@ -20,6 +20,7 @@ from lti.evaluation.volumes import MATERIALS, scan_material
 from lti.io.hdf5 import save_scan
 from lti.io.load_options import LoadOptions
 from lti.methods.cascade import adaptation
+from lti.methods.tv import TvOptions, tv
 from lti.networks.store import model_path
 from lti.phantoms.ellipsoids import Ellipsoid, project_ellipsoids
 from lti.pipeline.blocks import divide
@@ -145,11 +146,14 @@ def test_views_that_jump_are_aligned(geometry):
     jumps = np.random.default_rng(0).normal(0, 1, (geometry.shape[1], 2))
     views = zip(measured(LUMP, geometry).swapaxes(0, 1), jumps - jumps.mean(0), strict=True)
     scan = lti.Scan(np.stack([shift(view, jump) for view, jump in views], 1), geometry)
-    before, after = (lti.reconstruct(s, "tv", iterations=30).residual for s in (scan, lti.calibrate(scan, align=True)))
+    before, after = (
+        tv(s, s.default_grid(), TvOptions(iterations=30)).residual for s in (scan, lti.calibrate(scan, align=True))
+    )
     assert after < 0.35 * before
 
 
-def test_bright_field_counts_of_a_dual_axis_series_become_line_integrals():
+def test_bright_field_counts_of_a_dual_axis_series_become_line_integrals(monkeypatch):
+    monkeypatch.setattr("lti.calibration.calibrate.find_pose", lambda _: None)  # None fits two different objects.
     geometry = lti.VectorGeometry.dual_axis(ARC, ARC, (32, 32))
     integrals = np.concatenate([Particles.random(seed, 32, 12, 12).views(ARC, (32, 32)) for seed in (0, 1)]).swapaxes(
         0, 1

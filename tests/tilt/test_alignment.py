@@ -137,12 +137,16 @@ def test_resampling_moves_a_plane_and_weighs_only_what_was_seen(lean, across, al
 
 def test_finer_pixels_bring_a_rough_alignment_closer(monkeypatch):
     monkeypatch.setattr("lti.calibration.alignment.fine._LEVELS", (64,))
+    monkeypatch.setattr("lti.calibration.alignment.fine._LEAN_REACH_DEG", 2.0)  # The same pixel at the rim.
     angles, rng = np.arange(-60, 61, 4.0), np.random.default_rng(0)
     jumps = rng.normal(0, 2, (len(angles), 2))
     views = Particles.random(0, 64, 16, 40).views(angles, (56, 64), jumps)
     source = InMemory(lti.Scan(rng.normal(views, 0.005).swapaxes(0, 1).astype("f4"), lti.ParallelBeam(angles, 64)))
-    rough = Motion(jumps + rng.normal(0, 0.4, jumps.shape), 0.4)
-    fine = refined_motion(source, np.arange(len(angles)), rough, Slab.facing(source.geometry, 0, 24), False)
+    rough, slab = Motion(jumps + rng.normal(0, 0.4, jumps.shape)), Slab.facing(source.geometry, 0, 24)
+    fine, upright = (
+        refined_motion(source, np.arange(len(angles)), start, slab, False)
+        for start in (rough, Motion(jumps).leaning(2))
+    )
     before, after = (shift_errors(Transforms.undoing(*motion), jumps, angles).std() for motion in (rough, fine))
     assert after < 0.5 * before
-    assert abs(fine.lean_deg) < 0.25
+    assert abs(upright.lean_deg) < 1

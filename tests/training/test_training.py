@@ -55,6 +55,7 @@ def test_every_experiment_exports_a_model_that_runs(train, request, name):
         request.getfixturevalue("data")
     blocks = ["data.block_sizes=[16]", "data.detail_share=0"] if name in ("general", "ct") else []
     blocks += ["init=null"] * (name == "general")
+    blocks += ["model.module.tied_share=0"] * (name == "general-from-scratch")  # A copy is no small step.
     path = train(f"experiment={name}", *SMALL, *blocks, "trainer.max_steps=2")
     torch.manual_seed(0)
     config = OmegaConf.load(path.with_name("config.yaml"))

@@ -38,7 +38,7 @@ def scan_of(geometry, grid=GRID):
 def little_memory(monkeypatch):
     """--memory 1.5 then leaves 18 MB."""
     monkeypatch.setattr("lti.core.memory._IDLE_BYTES", 1.482e9)
-    monkeypatch.setattr("lti.pipeline.reconstruct.diagnose", lambda *_: [])
+    monkeypatch.setattr("lti.pipeline.examine.diagnose", lambda *_: [])
 
 
 @pytest.fixture(scope="module")
@@ -186,3 +186,15 @@ def test_a_large_archive_is_read_in_parts(tmp_path, monkeypatch):
     values = np.asfortranarray(RNG.random((5, 30, 16), np.float32))
     np.savez_compressed(tmp_path / "s.npz", sinogram=values, angles=np.arange(30.0))
     np.testing.assert_array_equal(lti.load(tmp_path / "s.npz", mend=False, slices="1:3").sinogram, values[1:3])
+
+
+@pytest.mark.parametrize(("method", "options"), [("cascade", {"fast": True}), ("tv", {"volume": True})])
+def test_a_stack_that_is_too_large_to_link_is_linked_in_tiles(monkeypatch, method, options):
+    level = lti.VectorGeometry.laminography(np.arange(-20, 100, 6), (32, 36), 2, tilt_deg=0)
+    scan = lti.Scan(scan_of(level).sinogram, lti.ParallelBeam(level.angles_deg, 36, 2))
+    monkeypatch.setattr("lti.pipeline.division._MOST_LINKED_VALUES", 1000)
+    monkeypatch.setattr("lti.pipeline.tiles.layout._LEAST_SIDE", 8)
+    result = lti.reconstruct(scan, method, region="12:20,:,:", **options)
+    assert not any("flat sample" in note for note in result.notes)  # Most of its rows are empty.
+    assert (result.data_residual, result.grid) == (None, lti.Grid((36, 36), 2))
+    assert error(result.image, draw_ellipsoids(SHAPES, lti.Grid((32, 36, 36), 2))[12:20]) < 0.25

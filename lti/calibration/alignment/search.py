@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 from lti.calibration.alignment.correlation import axis_direction, correlate_neighbours
 from lti.calibration.fit import CoarseFit, Minimum
 from lti.calibration.offset import centres_of_mass
+from lti.calibration.pose import is_short_sweep
 from lti.calibration.views import SHARP, SMOOTH, CoarseViews, Motion, Views
 from lti.core.scan import Scan
 from lti.region.bounds import generous_region
@@ -79,6 +80,7 @@ class _Search:
         self.scan, self.views, self.geometry, self.binning = scan, Views.of(scan), scan.geometry, binning
         self.is_parallel = self.geometry.is_planar and math.isinf(self.geometry.source_distance)
         self.axes, self.is_sheet = 2 if self.views.shape[0] >= _LEAST_ROWS else 1, sheet_tilt_deg is not None
+        self.can_lean = self.axes > 1 and self.geometry.is_planar and not is_short_sweep(self.geometry)
         self.cosines, self.slab = None, None
         if sheet_tilt_deg is not None:
             thickness = _SHEET_SHARE * self.geometry.detector_count * self.geometry.axis_spacing
@@ -99,7 +101,7 @@ class _Search:
         guesses = [rest]
         if self.geometry.is_planar:
             guesses.append(correlate_neighbours(self.views, rest, self.cosines, self.axes > 1))
-            lean = axis_direction(self.views, guesses[1]) if self.axes > 1 else None
+            lean = axis_direction(self.views, guesses[1]) if self.can_lean else None
             if lean is not None and abs(lean - rest.lean_deg) > _FAR_LEAN_DEG:
                 guesses.append(correlate_neighbours(self.views, rest.leaning(lean), self.cosines, True))
         if not self.is_sheet:  # A chain of correlations drifts, as it follows the object round its orbit.
@@ -110,7 +112,7 @@ class _Search:
 
     def with_lean(self, motion: Motion) -> Motion:
         """The lean needs good shifts and a close bound on the object, and they need the lean: so they take turns."""
-        for step in _LEAN_STEPS_DEG if self.axes > 1 and self.geometry.is_planar else ():
+        for step in _LEAN_STEPS_DEG if self.can_lean else ():
             motion, width = self.narrowed(motion)
             if (found := self.coarse_fit(_FOR_THE_LEAN, width, SMOOTH).lean(motion, step)) is None:
                 break

@@ -9,7 +9,7 @@ from lti.networks.mirrors import ALL_MIRRORS
 from lti.problem.problem import Problem
 from lti.problem.scales import NATIVE_UP_TO
 
-MOST_STAGES, _LONGEST_START = 6, 5
+MOST_STAGES, _LONGEST_START, _COARSE_DOUBT = 6, 5, 1.3
 
 
 class Effort(NamedTuple):
@@ -27,6 +27,8 @@ class Effort(NamedTuple):
     """Whether the refinement runs if the user gives no weight."""
     refines_last: bool = False
     """Whether it also ends the run, in full."""
+    coarse_doubt: float = 0.0
+    """Times the coarsest level's expected error. It stays, as detail stages cannot see an invented shape."""
 
 
 def has_levels(problem: Problem, model: CascadeModel) -> bool:
@@ -39,6 +41,7 @@ def effort_of(model: CascadeModel, fast: bool, problem: Problem) -> Effort:
     stages, last_stages = min(config.stages, MOST_STAGES), config.detail_stages if problem.is_cut else 2
     passes = (min(stages, 4), 2, 1) if fast else (stages, 3, last_stages)
     effort = Effort(*passes, config.detail_data_steps or config.data_steps, False, len(ALL_MIRRORS))
+    effort = effort._replace(coarse_doubt=_COARSE_DOUBT * config.block_network)  # Older intervals were set without it.
     if problem.geometry.couples_rows:  # Its projections cost more than the network, and a refinement only adds error.
         share = 0.5 if fast else 1.0
         return effort._replace(start_length=share, data_steps=math.ceil(share * config.data_steps), refines=False)

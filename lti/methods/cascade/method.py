@@ -39,7 +39,7 @@ def finer(scan: Scan, grid: Grid, options: CascadeOptions, coarser: Coarser) -> 
     model, start = _network(options.model, scan), coarser.image / problem.attenuation
     if coarser.pedestal is not None:
         faint = less_pedestal(problem, *(value / problem.attenuation for value in coarser.pedestal))
-        start = coarser.image / faint.attenuation - faint.pedestal
+        start = (coarser.image - coarser.pedestal[0]) / faint.attenuation
     if not has_levels(faint, model):  # As thin as the images that the network completes, so it needs no start.
         return _result(
             problem, _on_pedestal(problem, faint, _by_pyramid(faint, model, options)), options, options.model

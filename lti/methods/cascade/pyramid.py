@@ -16,9 +16,6 @@ from lti.problem.problem import Problem
 from lti.problem.regularisation import automatic_weight
 from lti.problem.scales import Rescaled, level_count, rescaled, upright_turn
 
-_COARSE_DOUBT = 1.3
-"""Times the coarsest level's expected error. Detail stages cannot see that a whole shape was invented, so it stays."""
-
 
 def levels_below(upright: Rescaled, model: CascadeModel) -> list[Rescaled]:
     """From the coarsest up, each about half the size of its parent. The last one's parent is ``upright.problem``.
@@ -50,7 +47,7 @@ def climb(
     )
     image, log_error = coarsest.feasible(stage.image), stage.log_error
     image = _refined(coarsest, image, smoothing, share) if levels else image
-    doubt = log_error + math.log(_COARSE_DOUBT)
+    doubt = log_error + math.log(effort.coarse_doubt or 1)
     for level in levels:
         count = effort.last_stages if level is levels[-1] else effort.detail_stages
         doubt = level.to_parent(doubt)
@@ -67,12 +64,12 @@ def climb(
 def with_detail(
     problem: Problem, model: CascadeModel, coarser: Tensor, doubt: Tensor, count: int, effort: Effort
 ) -> tuple[Tensor, Tensor]:
-    """The image after ``count`` detail stages, and the logarithm of its error, which is at least ``doubt``."""
+    """The image after ``count`` detail stages, and the logarithm of its error, which keeps ``doubt``."""
     stage = first_detail_stage(problem, coarser)._replace(log_error=doubt)
     for _ in steps("detail", count):
         with listening(None):
             stage = next_stage(problem, model, stage, in_turn(stage), effort.detail_data_steps)
-    return problem.feasible(stage.image), stage.log_error.maximum(doubt)
+    return problem.feasible(stage.image), stage.log_error.maximum(doubt) if effort.coarse_doubt else stage.log_error
 
 
 def _refined(problem: Problem, image: Tensor, smoothing: float, share: float) -> Tensor:

@@ -53,7 +53,7 @@ class Setup:
     def settings(self) -> dict[str, Any]:
         cubic = {"bend": self.hardening.cubic} if self.hardening and self.hardening.cubic else {}
         factors = self.model.network.config.interval_factors
-        calibration = {"interval_factors": list(factors)} if factors else {}
+        calibration: dict[str, Any] = {"interval_factors": list(factors)} if factors else {}
         calibration |= {"intervals": "borrowed"} if self.model.network.borrows_intervals else {}
         return {"model": self.model.name, "hardening": self.hardening is not None, **cubic, **calibration}
 

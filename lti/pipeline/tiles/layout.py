@@ -81,7 +81,8 @@ def lay_out(region: Region, geometry: Geometry, wanted: Box, method: Method) -> 
     if method.is_direct:
         return Tiling(region, rows, (_direct_level(region.grid, rays, box, method),), 0)
 
-    levels, grid, binning, is_part = [], region.grid, 1, is_small_part(region, wanted)
+    levels: list[Level] = []
+    grid, binning, is_part = region.grid, 1, is_small_part(region, wanted)
     while True:
         binned = rays.binned(binning)
         view_step = merging_step_deg(grid.pixel_size, region.grid) if levels else 0.0

@@ -79,7 +79,7 @@ class LevelRays:
             return np.stack([np.array(array.plane(view)[rows, columns]) for view, rows, columns in places], 1)
 
         geometry = moved(windows.geometry(self.geometry), origin=centre_of(box, grid))
-        weights, grid = self.weights and read(self.weights) + 1, Grid(shape_of(box), grid.pixel_size)
+        weights, grid = None if self.weights is None else read(self.weights) + 1, Grid(shape_of(box), grid.pixel_size)
         return Scan(read(self.values), geometry, grid, levels=self.levels, weights=weights)
 
     def norm(self, windows: Windows) -> float:
