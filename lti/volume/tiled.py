@@ -8,10 +8,10 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from lti.core.cone_beam import ConeBeam
 from lti.core.grid import Grid
 from lti.core.progress import duration
 from lti.core.reconstruction import Reconstruction
@@ -106,16 +106,13 @@ def _filtered(levels: TiledRun, file: ScanFile, folder: Path) -> TiledRun:
 
 
 def _seconds(levels: TiledRun) -> float:
-    """From the time that this machine takes to project a small volume."""
-    geometry, side = levels.plan.geometry.views(levels.plan.views[:: len(levels.plan.views) // 8 + 1]), _TRIAL_SIDE
-    grid = replace(levels.tiling.region.grid, shape=(side,) * 3)
-    rows, columns = (max(0, count - 2 * side) // 2 for count in geometry.shape[::2])
-    geometry = geometry.window(range(rows, geometry.shape[0] - rows), range(columns, geometry.shape[2] - columns))
-    radon, times = Radon(levels.tiling.region.seen_from_box(geometry), grid), []
+    """From the time that this machine takes to project a small cube."""
+    cone = ConeBeam(range(0, 90, 10), (_TRIAL_SIDE,) * 2, source_origin=400, source_detector=400, detector_roll_deg=1)
+    radon, times = Radon(cone, cone.default_grid()), []
     for _ in range(3):
         began = time.perf_counter()
-        radon.adjoint(radon(torch.ones(grid.shape)))
+        radon.adjoint(radon(torch.ones(radon.grid.shape)))
         times.append(time.perf_counter() - began)
     is_direct = METHODS[levels.plan.method].is_direct
     views = len(levels.plan.views) + _NETWORK_VIEWS * (not is_direct)
-    return np.min(times) / 2 / side**3 / geometry.shape[1] * views * _PASSES[is_direct] * levels.work_left
+    return min(times) / 2 / _TRIAL_SIDE**3 / cone.shape[1] * views * _PASSES[is_direct] * levels.work_left

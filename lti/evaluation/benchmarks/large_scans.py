@@ -19,7 +19,7 @@ from lti.evaluation.benchmarks._timing import command_cost
 from lti.io.geometry3d import save_vectors
 from lti.report.sheet import save_sheet
 
-_PICTURES, _BALLS = Path("runs/large_scans"), 1500
+_PICTURES, _BALLS = Path("runs/large_scans"), 300
 
 
 class LargeScan(NamedTuple):

@@ -29,7 +29,7 @@ from lti.core.vector_geometry import VectorGeometry
 from lti.evaluation.tilt_series import Particles, cut_sheet, scan_sheet, shift_errors, volume_move
 from lti.evaluation.volumes import material_of, scan_material
 from lti.io.load_options import LoadOptions
-from lti.io.training_volumes import UNSEEN_VOLUMES, public_volume
+from lti.io.training_volumes import TEST_VOLUMES, UNSEEN_VOLUMES, public_volume
 from lti.pipeline.load import ScanFile
 from lti.pipeline.reconstruct import reconstruct
 
@@ -42,7 +42,7 @@ Row = dict[str, Any]
 
 
 def run(model: Any = None) -> Iterator[Row]:
-    for name in UNSEEN_VOLUMES:
+    for name in (*UNSEEN_VOLUMES, *TEST_VOLUMES):
         for tilt, pedestal in ((0, 0), (10, 0), (0, 3)):
             yield {
                 "scan": f"{name}, tilted by {tilt}°, pedestal {pedestal}",
