@@ -44,8 +44,9 @@ def divided(plan: Plan, slices: range) -> Plan:
     if not (has_tiles and plan.constraints.linked and prefers_tiles):
         held = method.volumes_held if is_coupled else method.images_held
         overlap = _OVERLAP * (not method.is_direct) if is_coupled else coupling.overlap * plan.constraints.linked
-        overlap = None if coupling.whole else overlap
-        if blocks := divide(slices, region, plan.geometry, held, overlap, has_tiles and is_coupled):
+        if blocks := divide(
+            slices, region, plan.geometry, held, None if coupling.whole else overlap, has_tiles and is_coupled
+        ):
             return replace(plan, blocks=blocks)
     plan = plan if is_coupled else _as_volume(plan)
     tiling = lay_out(plan.region, plan.geometry.views(plan.views), wanted, method)
