@@ -114,6 +114,10 @@ class Calibration:
             found = find_pose(self._source())
             if found and found.is_gross and is_free and options.align is None and views_jump(self._source().overview):
                 self._align(None, replace(options, align=True))
+                findings.warn(
+                    "the object moves from view to view. The views were aligned, which leaves the volume's place open "
+                    "and may leave some blur. Use --align to accept that, or --no-align to keep them."
+                )
                 found = find_pose(self._source())
             self._apply(decided_pose(found, self._source, options, recording.is_cone, findings))
             if found is not None and options.mend and not found.is_gross:
