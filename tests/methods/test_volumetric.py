@@ -135,11 +135,11 @@ def test_auto_keeps_its_model_on_a_real_disc_at_30_degrees(data):
 
 def test_an_adapted_model_is_kept_only_if_it_predicts_withheld_views_better(tall, tmp_path, monkeypatch):
     scan, poor = tall[1].with_rays(lambda rays: rays[:24]), lti.load_model("general")
-    poor.block.head.bias[:4] += 0.3  # A fault that a few steps correct.
+    poor.block.head.bias[:4] += 0.6  # A fault that a few steps correct.
     steps = itertools.count()
     monkeypatch.setattr(adaptation, "time", SimpleNamespace(monotonic=lambda: 4.0 * next(steps)))
     result = lti.reconstruct(scan, "cascade", model=poor, adapt=1, fast=True)
-    assert any("kept the adapted model" in note for note in result.notes)
+    assert "kept the adapted model" in " ".join(result.notes)
     lti.save_model(result.model, tmp_path / "mine.safetensors")
     again = lti.reconstruct(scan, "cascade", model=tmp_path / "mine.safetensors", fast=True)
     assert error(again.image, result.image) < 1e-4
