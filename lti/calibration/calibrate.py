@@ -20,7 +20,7 @@ from lti.calibration.decision import decided_pose
 from lti.calibration.findings import STARVED_SHARE, Findings
 from lti.calibration.jumps import views_jump
 from lti.calibration.photons import is_short_of_photons, photon_weights
-from lti.calibration.pose import Pose, view_times
+from lti.calibration.pose import Pose, is_short_sweep, view_times
 from lti.calibration.rays import Rays
 from lti.calibration.resampling import Resampler
 from lti.calibration.response import exposure_errors, hardening_to_apply
@@ -44,7 +44,7 @@ from lti.region.growth import path_growth
 _RAISED_AIR, _FAINTLY_RAISED_AIR = 0.01, 0.002
 """Of the object's contrast. Air between the two is corrected only if it lies far outside the noise."""
 _PLAIN_PLATE = 0.3
-"""Of the contrast. In laminography a higher level at the detector's ends is the plate, whose path never changes."""
+"""Of the contrast. In laminography or a short sweep, a higher level at the detector's ends is the plate."""
 _RING_ROWS = 16
 
 
@@ -264,7 +264,8 @@ class Calibration:
             return
         integrals = rays.values if rays.weights is None else inside_the_beam(rays.values, rays.weights == 0)
         air = find_air(integrals[:, order], self.geometry.sweep_deg[order])
-        if air and not (wish or self.geometry.is_planar) and air.levels.mean() > _PLAIN_PLATE * air.contrast:
+        may_be_a_plate = not self.geometry.is_planar or is_short_sweep(self.geometry)
+        if air and may_be_a_plate and not wish and air.levels.mean() > _PLAIN_PLATE * air.contrast:
             return
         has_pedestal = (
             is_tilt_series and abs(np.quantile(thinned(integrals[:, order]), 0.01)) > 0.05 * self._bad_rays.span

@@ -50,11 +50,14 @@ def diagnose(source: Source | Scan, slab: Slab | None = None) -> list[str]:
     region = generous_region(scan, slab)
     if (coarse := CoarseFit.of(scan, region)) is None or any(map(is_contradiction, source.sample.warnings)):
         return []
-    misfit, expected, distances = coarse.misfit, coarse.expected_misfit, _distances(coarse.views.at(coarse.rest)[0])
+    expected, distances = coarse.expected_misfit, _distances(coarse.views.at(coarse.rest)[0])
     is_shuffled = np.diagonal(distances, 1).mean() > 2 * _SHUFFLED * distances.min(1).mean()
     gross = math.hypot(_GROSS_MISFIT, _SUSPECT * expected)
     # A slab's values vary little, so a share of their spread is less there.
-    is_suspect = misfit > max(_SUSPECT * expected, _GROSS_MISFIT if region.slab else _USUAL_MISFIT)
+    limit = max(_SUSPECT * expected, _GROSS_MISFIT if region.slab else _USUAL_MISFIT)
+    is_calibrated = source.sample.estimates and not is_shuffled
+    misfit = coarse.closest(enough=limit).misfit if is_calibrated else coarse.misfit
+    is_suspect = misfit > limit
     if not source.sample.estimates and not is_shuffled and (is_suspect or _may_be_reversed(coarse)):
         found = find_pose(source)
         if found is not None and found.pose.is_changed and not found.is_gross:

@@ -19,14 +19,13 @@ from torch import Tensor
 
 from lti.calibration.derivatives import ViewChanges, pixel_units, view_derivatives
 from lti.calibration.pose import STATED, Pose, angle_terms
+from lti.calibration.projector import CoarseRadon
 from lti.calibration.views import SMOOTH, CoarseViews, Motion, Views
 from lti.core.errors import InputError
 from lti.core.grid import Grid
 from lti.core.scan import Scan
 from lti.operators.gradient import Gradient
 from lti.operators.preconditioner import ramp_for, scaled_to_one
-from lti.operators.radon import Radon
-from lti.operators.radon3d.batched import BatchedRadon
 from lti.problem.levels import is_signed
 from lti.problem.source import strong_row
 from lti.region.bounds import generous_region, rays_inside
@@ -103,7 +102,8 @@ class CoarseFit:
         posed = near.applied(self.geometry, views.times)
         self._region = region = region.reached(posed, range(len(views.rows)))
         self._staying = torch.from_numpy(rays_inside(region, posed)) if region.loses_rays else 1
-        self._support, radon = region.support(), self._radon(near)
+        self._support, self.ray_share = region.support(), float(torch.as_tensor(self._staying).float().mean())
+        radon = self._radon(near)
         self._gradient = Gradient(radon.grid.shape, None if self._support is None else self._support.float())
         # A ray runs no further in a slab than about twice its thickness.
         chords = Grid(tuple(min(side, 2 * min(radon.grid.shape[-2:]) + 8) for side in radon.grid.shape))
@@ -116,7 +116,7 @@ class CoarseFit:
         structure, grain = self._start(radon, data, known)[1], radon.adjoint(self._ramp(noise))
         self._weight = _WEIGHT * _rms(structure) + _WEIGHT_FOR_NOISE * _rms(grain) + 1e-20
         self._floor = -math.inf if is_signed else -_NOISE_UNDER_ZERO * _rms(grain)
-        self._step = 1.0
+        self._step, self._near = 1.0, near
         self._spread = float(data.std().clamp_min(1e-30))
         self.spread = self._spread * views.unit
         self.relative_noise = views.blurred_noise / self._spread / _AVERAGED_VIEWS**0.5
@@ -147,11 +147,11 @@ class CoarseFit:
     def misfit(self) -> float:
         return self.closest().misfit
 
-    def closest(self, motion: Motion | None = None, pose: Pose = STATED) -> Fit:
-        """Without the penalty, until it settles: short arcs and few views take more rounds."""
+    def closest(self, motion: Motion | None = None, pose: Pose = STATED, enough: float = FIT_FLOOR / 2) -> Fit:
+        """Without the penalty, until it settles or the misfit is small ``enough``. Short arcs take more rounds."""
         before = math.inf
         for fit in islice(self._rounds(motion or self.rest, 0, pose, False), 1, _MOST_ROUNDS, 2):
-            if fit.misfit > _SETTLED * before or fit.misfit < FIT_FLOOR / 2:
+            if fit.misfit > _SETTLED * before or fit.misfit < enough:
                 break
             before = fit.misfit
         return fit
@@ -174,21 +174,28 @@ class CoarseFit:
         )
 
     def misfit_ratio(self, motion: Motion, other: Motion) -> float:
-        """On the rays that both see."""
-        seen = self.views.at(motion)[1].minimum(self.views.at(other)[1])
+        """Of what persists from view to view, on the rays that both see."""
+        seen = self._seen_by_both(motion, other)
         return math.exp(self._log_misfit(motion, seen) - self._log_misfit(other, seen))
+
+    def unexplained_ratio(self, motion: Motion, other: Motion, floor: float = 0.0) -> float:
+        """Of all that is left, which shows single views' jumps too. ``floor`` is added to both."""
+        seen = self._seen_by_both(motion, other)
+        first, second = (next(islice(self._rounds(each, 0, STATED, True, seen), 2, None)) for each in (motion, other))
+        return (first.unexplained + floor) / max(second.unexplained + floor, 1e-30)
+
+    def _seen_by_both(self, motion: Motion, other: Motion) -> Tensor:
+        return self.views.at(motion)[1].minimum(self.views.at(other)[1])
 
     def _log_misfit(self, motion: Motion, seen: Tensor) -> float:
         fits = self._rounds(motion, 0, STATED, False, seen)
         return math.log(math.hypot(next(islice(fits, 4, None)).misfit, FIT_FLOOR / 2))
 
-    def _radon(self, pose: Pose, turn_deg: float = 0.0) -> Radon | BatchedRadon:
+    def _radon(self, pose: Pose, turn_deg: float = 0.0) -> CoarseRadon:
         stated = self.geometry.at_angles(self.geometry.angles_deg + turn_deg) if turn_deg else self.geometry
-        region, geometry = self._region, pose.applied(stated, self.views.times)
-        geometry, grid = region.seen_from_box(geometry).in_units_of(region.pixel_size), Grid(region.grid.shape)
-        return (BatchedRadon if grid.ndim == 3 else Radon)(geometry, grid)
+        return CoarseRadon(pose.applied(stated, self.views.times), self._region, self._support)
 
-    def _start(self, radon: Radon | BatchedRadon, data: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _start(self, radon: CoarseRadon, data: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """A slab's uniform mean, without which steps would ring at the detector's edges; the structure; the levels."""
         inside, levels = torch.ones_like(radon.adjoint(data)), torch.zeros(data.shape[1], 1)
         inside = inside if self._support is None else inside * self._support
@@ -272,6 +279,13 @@ class CoarseFit:
         left = known * (left - own.remainder(left)[1][:, None, :, 2:]) / self._spread
         parts = left.split([len(derivatives[name]) for name in names])
         return {name: part / units.get(name, 1) for name, part in zip(names, parts, strict=True)}
+
+    @cached_property
+    def stiffness(self) -> float:
+        """The share of an inconsistency that the volume cannot absorb. It is small where few rays cross each voxel."""
+        left = self.absorbed(self.fit(rounds=1, pose=self._near), ["noise"])["noise"][0] * self._spread
+        noise = self._views_at(self.rest, self._near)[1] * self.views.noise_like(left)
+        return float(left.norm() / noise.norm().clamp_min(1e-30)) or 1.0
 
     def products(self, first: Tensor, second: Tensor) -> np.ndarray:
         """The inner products of two lists of residuals, under the ramp filter.

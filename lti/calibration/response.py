@@ -34,15 +34,17 @@ def hardening_to_apply(source: Source, fitted: float, error: float, peak: float)
     """The a of y·(1 + a·y / peak), or 0. ``fitted`` is the one that makes the views agree, with its standard error.
 
     A true gradient in the object does not set its views at odds, so that evidence is always needed. But a round
-    object's views nearly agree at any a. There the image must also be flatter for it, and the lesser a is taken.
+    object's views nearly agree at any a. There the image must also be flatter for it, and the lesser a is taken,
+    though at most three standard errors less.
     On a narrow arc the volume absorbs much of the hardening, so the fit gives only its sign, and the image its size.
     """
     if is_narrow(source.geometry):
         found = _flattest(source, peak) if fitted > error else 0.0
-    elif fitted < max(_LEAST_HARDENING, 2 * error):
+    elif fitted < error + max(_LEAST_HARDENING, error):
         found = 0.0
     else:
-        found = min(fitted, _MOST_HARDENING if error < _SURE_HARDENING else _flattest(source, peak))
+        most = _MOST_HARDENING if error < _SURE_HARDENING else max(_flattest(source, peak), fitted - 3 * error)
+        found = min(fitted, most, _MOST_HARDENING)
     return found * (found > _LEAST_HARDENING)
 
 

@@ -26,7 +26,7 @@ _FIRST_BINS, _FINER_BINS, _FINER_BINS_OF_A_STACK = 24, (40, 64), (48, 96)
 _VIEWS, _STACK_ROWS, _BLUR = 40, 6, 0.9
 _LEAST_ROWS = 8
 """With fewer, no roll is sought."""
-_FREE_SHARE = 0.004
+_FREE_SHARE = 0.002
 """A finer level runs, though nothing was found, if a projection costs under this share of the scan's own."""
 _GROSS_MISFIT = 0.03
 """Beyond the noise. A pose that leaves more may be at a wrong minimum."""
@@ -35,11 +35,16 @@ _ORDINARY_MISFIT, _PROMISING = 0.01, 0.8
 _SEARCHED_SHARE = 0.45
 """The axis is sought this share of the detector's width to either side."""
 _TILTS_DEG, _STEP_SHARES = (18, 30, 42, 54, 68), (-0.15, -0.07, 0.07, 0.15)
+_NEAR_OFFSETS, _PROMISING_OFFSET = (-0.14, -0.07, 0.07, 0.14), 0.7
+"""Of a plate, in detector widths. One that leaves under this share of the misfit is followed before any tilt."""
 _MOST_LINEARISATIONS, _MOST_STEPS = 4, 4
 _NEAR, _SETTLED, _LONGEST_STEP = 0.7, 0.03, 2.0
 """Coarse pixels. Derivatives hold over the first, and a step under the second ends the search."""
+_SUSPECT_FALL_DEG = 3.0
+_ASTRAY = 1.2
+"""A finer level that ends at this many times the misfit of its start is not used."""
 _SLOWEST = 0.65
-_CLEARLY_LESS = 0.9
+_CLEARLY_LESS, _LEAST_RAY_SHARE = 0.9, 0.7
 _LEAST_GAIN_OF_THE_SENSE = {True: 0.4, False: 1.5}
 """For an object in air, and for one that leaves the field."""
 _SUSPICION = 0.35
@@ -121,7 +126,7 @@ class _Search:
             *self.possible([*senses[1:], *(p.plus("offset", offset_guess) for p in senses if is_far)]),
         ]
         start = min(starts, key=lambda fit: fit.misfit * (1 + fit.pose.is_reversed / 2))
-        found = self.solved(start, _FIRST_BINS, self.names)
+        found = self.solved_from(start)
         if len(senses) > 1 and found.fit.pose.changes:
             other = replace(found.fit.pose.only(self.usual), is_reversed=not found.fit.pose.is_reversed)
             found = self.cheaper(found, list(self.possible([other])))
@@ -142,21 +147,31 @@ class _Search:
             is_wanted = is_rough and (bins == _FIRST_BINS or not self.geometry.couples_rows)
             if (is_free or is_wanted) and 1.2 * bins < self.geometry.detector_count:
                 names = [
-                    name for name in found.evidence.names if is_free or name in (*self.usual, *result.pose.changes)
+                    name
+                    for name in found.evidence.names
+                    if (is_free and bins == _FIRST_BINS) or name in (*self.usual, *result.pose.changes)
                 ]
-                result, bins = (
-                    self.confirmed(self.solved(self.at(result.pose, finer), finer, names), finer, result),
-                    finer,
-                )
+                closer = self.solved(start := self.at(result.pose, finer), finer, names)
+                if closer.fit.misfit < _ASTRAY * start.misfit:
+                    result, bins = self.confirmed(closer, finer, result), finer
         is_unsteady = self.has_levels and has_unsteady_exposure(found.fit, self.level(found.fit.pose, _FIRST_BINS))
         is_gross = self.is_gross(found.fit, found.evidence.share_left(found.accepted))
         return result._replace(peak=self.views.unit, has_unsteady_exposure=is_unsteady, is_gross=is_gross)
 
-    def cheaper(self, found: _Solution, starts: list[Fit], worth: float = _WORTH_A_START) -> _Solution:
-        start = min(starts, key=_misfit, default=None)
-        if start is None or start.misfit > worth * found.fit.misfit:
+    def solved_from(self, start: Fit) -> _Solution:
+        """Any misfit draws a plate's tilt down. So a lower one must also beat the best pose at the stated tilt."""
+        found = self.solved(start, _FIRST_BINS, self.names)
+        fall = (start.pose["tilt"] - found.fit.pose["tilt"]) * np.sign(self.geometry.central_rays[0, 2])
+        if self.geometry.is_planar or fall < _SUSPECT_FALL_DEG or "tilt" in start.pose.changes:
             return found
-        return min(found, self.solved(start, _FIRST_BINS, self.names), key=self.price)
+        others = [name for name in self.names if name != "tilt"]
+        return min(found, self.solved(start, _FIRST_BINS, others), key=self.price)
+
+    def cheaper(self, found: _Solution, starts: list[Fit], worth: float = _WORTH_A_START) -> _Solution:
+        start = min(starts, key=self.fair_misfit, default=None)
+        if start is None or self.fair_misfit(start) > worth * self.fair_misfit(found.fit):
+            return found
+        return min(found, self.solved_from(start), key=self.price)
 
     def with_uneven_angles(self, found: _Solution) -> _Solution:
         """They are many numbers, which only a wide arc determines. So they are the last cause to be tried."""
@@ -164,7 +179,7 @@ class _Search:
         is_suspect = self.is_gross(fit, evidence.share_left(accepted), _ORDINARY_MISFIT)
         if not is_suspect or "step" not in self.names or evidence.arc_caution > 1:
             return found
-        names = [*(name for name in self.names if name not in ("step", "drift")), "angles"]
+        names = [*(name for name in evidence.names if name not in ("step", "drift")), "angles"]
         other = found._replace(fit=self.at(fit.pose.only(names)))
         for number in range(2):
             other = self.solved(other.fit, _FIRST_BINS, names, "angles", 1 if number == 0 else _MOST_LINEARISATIONS)
@@ -174,7 +189,16 @@ class _Search:
 
     def price(self, solution: _Solution) -> float:
         gain = _LEAST_GAIN_OF_THE_SENSE[not self.has_levels] * solution.evidence.arc_caution
-        return solution.evidence.price(solution.accepted) + math.log1p(gain * solution.fit.pose.is_reversed)
+        price = solution.evidence.price(solution.accepted) - 2 * math.log(self.stiffness(solution.fit))
+        return price + math.log1p(gain * solution.fit.pose.is_reversed)
+
+    def fair_misfit(self, fit: Fit) -> float:
+        return fit.misfit / self.stiffness(fit)
+
+    def stiffness(self, fit: Fit) -> float:
+        """A plate absorbs far more at a low tilt or a far offset, so such poses fit any data better."""
+        is_plate = self.has_levels and not self.geometry.is_planar
+        return self.level(fit.pose, _FIRST_BINS).stiffness if is_plate else 1.0
 
     def confirmed(self, found: _Solution, bins: int, before: FoundPose | None) -> FoundPose:
         """A parameter that is new at this level must also lower the misfit of views that it was not fitted to."""
@@ -185,7 +209,8 @@ class _Search:
             without, posed = (self.at(each, bins, other_views=True) for each in (before.pose, pose))
             # A far offset widens the region, which alone lowers the misfit of an object that leaves the field.
             widened = self.level(pose, bins, other_views=True).at(before.pose) if pose["offset"] else without
-            if posed.misfit >= min(without.misfit, widened.misfit) * (_CLEARLY_LESS if self.has_levels else 1):
+            least = min(without.misfit, widened.misfit) * (_CLEARLY_LESS if self.has_levels else 1)
+            if posed.misfit >= least or not self.keeps_rays(pose):
                 pose = before.pose
             elif not before.pose.changes:
                 misfits = without.misfit, posed.misfit
@@ -195,25 +220,30 @@ class _Search:
         return FoundPose(pose, before.estimates | estimates | pose.changes, before.errors | errors, misfits)
 
     def far_starts(self, pose: Pose) -> Iterator[Fit]:
-        """Each tilt, sense and step, then each offset at the best of those."""
+        """A plate's near offsets; else each tilt, sense and step, and then each offset at the best of those."""
         pose, tilt = pose.only(["offset", "tilt"]), math.degrees(math.asin(self.geometry.central_rays[0, 2]))
+        width = self.geometry.detector_count * self.geometry.detector_spacing
+        offsets = np.linspace(-1, 1, 2 * round(_SEARCHED_SHARE * _FIRST_BINS / 2.5) + 1) * _SEARCHED_SHARE * width
         poses = [replace(pose, is_reversed=bool(k)) for k in range(1 + has_a_sense(self.geometry))]
         if "tilt" in self.names and not self.geometry.is_planar:
+            near = list(self.possible([STATED.plus("offset", share * width) for share in _NEAR_OFFSETS]))
+            yield from near
+            if near and min(map(self.fair_misfit, near)) < _PROMISING_OFFSET * self.fair_misfit(self.at(STATED)):
+                return
             changes = [math.copysign(other, tilt) - tilt - pose["tilt"] for other in _TILTS_DEG]
             poses = [each.plus("tilt", change) for each in poses for change in (0, *changes)]
         if "step" in self.names:
             half = np.ptp(self.geometry.path[1]) / 2
             poses += [pose.plus("step", share * half) for share in _STEP_SHARES]
         yield from (fits := list(self.possible(poses)))
-        if fits and self.is_gross(best := min(fits, key=_misfit)):
-            width = self.geometry.detector_count * self.geometry.detector_spacing
-            offsets = np.linspace(-1, 1, 2 * round(_SEARCHED_SHARE * _FIRST_BINS / 2.5) + 1) * _SEARCHED_SHARE * width
+        if fits and self.is_gross(best := min(fits, key=self.fair_misfit)):
             yield from self.possible([best.pose.plus("offset", offset - best.pose["offset"]) for offset in offsets])
 
-    def possible(self, poses: list[Pose]) -> Iterator[Fit]:
+    def possible(self, poses: list[Pose], bins: int = _FIRST_BINS) -> Iterator[Fit]:
         for pose in poses:
             with suppress(InputError):
-                yield self.at(pose)
+                if self.keeps_rays(pose):
+                    yield self.at(pose, bins)
 
     def solved(
         self, fit: Fit, bins: int, names: list[str], freed: str | None = None, rounds: int = _MOST_LINEARISATIONS
@@ -224,7 +254,10 @@ class _Search:
             coarse, start = self.level(fit.pose, bins), fit.pose
             units = pixel_units(coarse.geometry)
             evidence = Evidence(coarse, fit, names, not self.has_levels)
-            last = math.inf
+            last, is_rough = math.inf, "drift" in names and self.is_gross(fit, limit=_ORDINARY_MISFIT)
+            # A first step finds only part of a drift, which so would never pay its price.
+            if is_rough and evidence.share_left([*usual, "drift"]) < _PROMISING * evidence.share_left(usual):
+                usual, freed = [*dict.fromkeys([*usual, "drift"])], "drift"
             for _ in range(_MOST_STEPS):
                 accepted = evidence.accepted()
                 is_faulty = freed or fit.pose.is_reversed or set(evidence.accepted(_SUSPICION)) & set(names)
@@ -235,7 +268,9 @@ class _Search:
                 stretch = 1 / (1 - min(distance / last, _SLOWEST)) if distance < last else 1
                 pose, last = fit.pose.towards(pose, min(stretch, _LONGEST_STEP / distance)), distance * (stretch == 1)
                 if pose.distance(start, units) > _NEAR:
-                    fit = self.at(pose, bins)
+                    if (further := next(self.possible([pose], bins), None)) is None:
+                        return _Solution(fit, evidence, [])
+                    fit = further
                     break
                 evidence.move_to(fit := coarse.at(pose))
             else:
@@ -244,6 +279,10 @@ class _Search:
 
     def at(self, pose: Pose, bins: int = _FIRST_BINS, other_views: bool = False) -> Fit:
         return self.level(pose, bins, other_views).at(pose)
+
+    def keeps_rays(self, pose: Pose) -> bool:
+        """Rays that run too far in a slab are not fitted, and any volume fits the few that a low tilt leaves."""
+        return self.level(pose, _FIRST_BINS).ray_share >= _LEAST_RAY_SHARE * self.level(STATED, _FIRST_BINS).ray_share
 
     def level(self, pose: Pose, bins: int, other_views: bool = False) -> CoarseFit:
         """One serves the poses whose rays cross about the same region."""
@@ -260,10 +299,6 @@ class _Search:
 
     def is_gross(self, fit: Fit, share_left: float = 1.0, limit: float = _GROSS_MISFIT) -> bool:
         return fit.misfit * share_left**0.5 > math.hypot(limit, 2 * self.level(fit.pose, _FIRST_BINS).relative_noise)
-
-
-def _misfit(fit: Fit) -> float:
-    return fit.misfit
 
 
 def _work(source: Source) -> float:

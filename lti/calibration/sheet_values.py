@@ -26,6 +26,7 @@ _SURE_GROWTH = 5.0
 """Standard errors."""
 _CLEAR_GROWTH = 5.0
 """Featureless ends must follow 1 / cos this clearly. Air that drifts along half a sine reaches 3.5."""
+_EXTREME_SHARE = 0.05
 _PEDESTAL_SHARE = 0.3
 """Of the path. The structure of real sheets gives apparent offsets of up to 0.17."""
 _UNSTEADY_GAIN = 0.015
@@ -79,7 +80,7 @@ def sheet_values(
         return None
     as_is = SheetValues(middle, np.ones(len(angles_deg)), np.zeros(len(angles_deg)))
     has_structure, is_positive = ends_look_like_the_middle(values), np.quantile(values, 0.001) >= 0
-    trend = _trend(values.mean(0, dtype=float), angles_deg, middle, has_structure)
+    trend = _trend(values, angles_deg, middle, has_structure)
     if trend < 0 and kind != "integrals" and is_positive:
         return _bright_field(values, angles_deg)
     if trend > 0 and kind != "counts" and is_tilt_series:
@@ -91,30 +92,28 @@ def sheet_values(
     return _relative(values, angles_deg, as_is, is_dense_dark=True if kind == "counts" or trend < 0 else None)
 
 
-def _trend(profiles: np.ndarray, angles_deg: np.ndarray, middle: float, has_structure: bool) -> int:
-    """1 or −1 if both ends of the detector rise or fall with the path, and otherwise 0."""
-    turns = np.deg2rad((angles_deg - middle + 180) % 360 - 180)
+def _trend(values: np.ndarray, angles_deg: np.ndarray, middle: float, has_structure: bool) -> int:
+    """1 or −1 if the whole of each view rises or falls with the path, and otherwise 0. Air would do neither."""
+    profiles, turns = values.mean(0, dtype=float), np.deg2rad((angles_deg - middle + 180) % 360 - 180)
     growth = fit_growth(profiles, angles_deg, with_offset=True)
     if growth is None:
         return 0
     # A drift of the beam is no growth, so only what is curved counts.
     design = np.stack([np.ones_like(turns), turns, growth.fitted / (np.ptp(growth.fitted) + 1e-300)], 1)
-    solver = np.linalg.pinv(design)
-    for levels in (profiles.mean(1), *end_levels(profiles)):
-        fit = solver @ levels
-        scatter = np.median(np.abs(levels - design @ fit)) / MEDIAN_OF_UNIT_NOISE
-        is_sure = fit[2] > _SURE_GROWTH * scatter * np.linalg.norm(solver[2]) or (
-            has_structure and growth.secant_fit_snr > 3
-        )
-        if not (is_sure and fit[2] > max(0.3 * np.ptp(growth.fitted), 0.5 * np.median(profiles.std(1)))):
-            return 0
-        if (
-            not has_structure
-            and np.std(fit[2] * design[:, 2]) < _CLEAR_GROWTH * scatter
-            and not _jumps(levels, scatter)
-        ):
-            return 0
-    return int(np.sign(growth.path))
+    solver, least = np.linalg.pinv(design), max(0.3 * np.ptp(growth.fitted), 0.5 * np.median(profiles.std(1)))
+
+    def follow(*series: np.ndarray) -> bool:
+        fits = solver @ np.transpose(series)
+        sizes, scatters = fits[2], np.median(np.abs(series - (design @ fits).T), 1) / MEDIAN_OF_UNIT_NOISE
+        is_sure = (sizes > _SURE_GROWTH * scatters * np.linalg.norm(solver[2])).all()
+        is_clear = (sizes * design[:, 2].std() >= _CLEAR_GROWTH * scatters).any() or all(map(_jumps, series, scatters))
+        is_shown = is_sure or growth.secant_fit_snr > 3 if has_structure else is_sure and is_clear
+        return bool(is_shown and (sizes > least).all())
+
+    # Air would be at the ends, and the darkest or the brightest part. Large grains that pass by can hide either sign.
+    extremes = np.quantile(values, [_EXTREME_SHARE, 1 - _EXTREME_SHARE], (0, 2))
+    is_whole = follow(profiles.mean(1)) and (has_structure or follow(*end_levels(profiles)) or follow(*extremes))
+    return int(np.sign(growth.path)) * is_whole
 
 
 def _jumps(levels: np.ndarray, scatter: float) -> bool:

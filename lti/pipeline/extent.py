@@ -10,14 +10,15 @@ from lti.calibration.findings import Findings
 from lti.calibration.fit import FIT_FLOOR, CoarseFit
 from lti.core.errors import InputError, positive_number
 from lti.core.scan import Scan
-from lti.region.bounds import around_shadow, around_slab
+from lti.region.bounds import around_shadow, around_slab, generous_region
 from lti.region.faces import find_slab
 from lti.region.region import ARRAY_AXES, Region
 from lti.region.shadow import Shadow
 from lti.region.slab import Slab, facing_angle, upright_angle
 
-_CLEARLY_WORSE = 1.25
-"""A region is too small for the object if it leaves this many times the misfit of a wider one."""
+_CLEARLY_WORSE, _FAR_WORSE = 1.25, 1.7
+"""A region is too small for the object if it leaves this many times the misfit of a wider one, and a user's is
+blamed from the second."""
 _AS_THICK_AS_THE_IMAGE = 0.15
 """A thin image is taken for the slab where their faces agree within this share of the thickness."""
 _THINNER_THAN_FOUND = 0.85
@@ -82,9 +83,12 @@ def chosen_slab(overview: Scan, image: Region, thickness: float | str | None, fi
     if isinstance(thickness, float):
         slab, why = replace(found or Slab.facing(geometry, tilt, 0), thickness=thickness * pixel, margin=0), "as given"
         # A depth that is about 0 is 0: the user's thickness leaves no room for an error in it.
-        if abs(slab.depth) < max(pixel, 0.05 * slab.thickness, (slab.thickness - found.thickness) / 2 if found else 0):
+        if abs(slab.depth) < max(pixel, 0.05 * slab.thickness, abs(slab.thickness - (found or slab).thickness) / 2):
             slab = replace(slab, depth=0.0)
-        if found and slab.thickness < _THINNER_THAN_FOUND * found.thickness:
+        is_thinner = found and slab.thickness < _THINNER_THAN_FOUND * found.thickness
+        # Noise and faults of the scanner smear the depths too, and a thicker slab explains neither.
+        regions = (generous_region(overview, each) for each in (slab, found))
+        if found and is_thinner and _is_too_small(overview, next(regions), next(regions), _FAR_WORSE):
             findings.warn(
                 f"the data show structure over {found.thickness / pixel:.0f} pixels of depth, and --thickness "
                 f"{thickness:g} cuts it off. What lies outside piles up on the faces."
@@ -121,6 +125,6 @@ def _image_as_slab(overview: Scan, image: Region, found: Slab | None) -> Slab | 
     return replace(level, thickness=depth)
 
 
-def _is_too_small(overview: Scan, region: Region, wider: Region) -> bool:
+def _is_too_small(overview: Scan, region: Region, wider: Region, ratio: float = _CLEARLY_WORSE) -> bool:
     small, large = (CoarseFit.of(overview, each) for each in (region, wider))
-    return bool(small and large and small.misfit > _CLEARLY_WORSE * math.hypot(large.misfit, FIT_FLOOR / 2))
+    return bool(small and large and small.misfit > ratio * math.hypot(large.misfit, FIT_FLOOR / 2))

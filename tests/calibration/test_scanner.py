@@ -11,6 +11,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import lti
+from lti.calibration.diagnosis import diagnose
 from lti.calibration.pose import STATED, view_times
 from lti.evaluation.benchmarks.real_scans import cut_scan
 from lti.evaluation.benchmarks.scanners import drawn_faults, sound_verdicts, verdict
@@ -87,6 +88,24 @@ def test_a_sound_scan_is_not_harmed(seed):
     assert set(sound_verdicts(Scanner.drawn(seed))) <= {"changed"}
 
 
+def test_a_faint_plate_gets_no_hardening_and_no_warning():
+    geometry = lti.VectorGeometry.laminography(np.arange(0, 360, 15), (20, 24), tilt_deg=35)
+    grains = project_ellipsoids(
+        [Ellipsoid(0.02, RNG.uniform(-3, 3, 3) * [3, 3, 1], (2, 2, 2)) for _ in range(9)], geometry
+    )
+    values = 2 + grains / 10 + np.random.default_rng(0).normal(0, 2e-4, grains.shape)
+    scan = lti.calibrate(lti.Scan(values.astype("f4"), geometry), values="integrals")
+    assert applied(scan) == {}
+    assert diagnose(scan) == []
+
+
+@pytest.mark.parametrize("seed", [40007, 40037, 40151], ids=["noisy", "large grains", "one large pore"])
+def test_a_steady_sheet_is_read_as_bright_field_and_is_not_moved(seed):
+    notes = " ".join(Scanner.drawn(seed).scanned()[0].notes)
+    assert "read as bright field" in notes
+    assert "was moved" not in notes
+
+
 def test_a_drift_is_found_and_blamed_on_nothing_else():
     vectors = CONE.vectors.copy()
     vectors[:, 3:6] += np.linspace(-1, 1, len(ARC))[:, None] ** 2 * (2 * vectors[:, 6:9] + 1.5 * vectors[:, 9:])
@@ -94,6 +113,10 @@ def test_a_drift_is_found_and_blamed_on_nothing_else():
     assert "drift" in applied(scan)
     assert not {"detector roll", "axis tilt", "range of angles"} & set(applied(scan))
     assert lti.reconstruct(scan, "tv", iterations=40).residual < 0.04
+
+
+def test_a_plate_that_drifts_keeps_its_tilt():
+    assert set(applied(Scanner.drawn(41013).scanned(["drift"])[0])) - {"detector offset"} == {"drift"}
 
 
 def test_a_rough_range_of_angles_is_refined_from_the_first_view():

@@ -1,7 +1,6 @@
 """From a scan to the motion of its views: correlation, the lean, projection matching, and what of it is significant."""
 
 import math
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -28,9 +27,11 @@ _BLUR_BY_JUMPS = 3.0
 _SHEET_SHARE = 0.4
 """Of the detector's width: the thickness that a sheet is allowed while it is aligned."""
 _LEAN_STEPS_DEG, _FAR_LEAN_DEG = (4.0, 2.0), 10.0
-_LEAST_LEAN_DEG, _LEANS_BETTER = 0.75, 0.92
+_LEAST_LEAN_DEG, _LEANS_BETTER = 0.75, 0.87
 _LEAST_IMPROVEMENT = 0.08
 """Of the misfit. Shifts that are fitted to a steady series remove less."""
+_DRIFT_VIEWS, _FLOOR_OF_A_DRIFT = 1.5, 0.1
+"""Without air, smooth shifts can mimic what a coarse volume lacks. They must explain more than jumps."""
 _FAR_IMPROVEMENT = 0.25
 """For an axis far from the stated one. Layers and fibres look steady about their own direction too."""
 _LEAST_GAIN_SPREAD, _UNSTEADY_GAIN = 0.005, 0.03
@@ -58,7 +59,10 @@ def find_motion(
     """
     search = _Search(scan, binning, sheet_tilt_deg)
     rest = search.fine.rest._replace(lean_deg=lean_deg)
-    fit = search.fine.fit(search.with_lean(search.start(rest)), 5, search.axes)
+    start = search.start(rest)
+    leaning = search.with_lean(start)
+    is_open = not search.in_air and abs(leaning.lean_deg - start.lean_deg) < 2 * search.lean.uncertainty
+    fit = search.fine.fit(start if is_open else leaning, 5, search.axes)
     motion = search.significant(search.placed(fit.motion), rest)
     motion = rest if not is_asked and search.barely_jumps(motion, rest) else motion
     if not motion.shifts.any():
@@ -139,13 +143,16 @@ class _Search:
 
     def significant(self, motion: Motion, rest: Motion) -> Motion:
         """``motion`` without the parts that explain too little."""
-        left = cache(lambda: self.fine.fit(motion, 3).unexplained)
+        # A shift by part of a pixel averages the noise of sharp views, which would pass for a gain.
+        smooth = self.coarse_fit(_FINE, None, SMOOTH)
 
-        def gains_over(simpler: Motion) -> bool:
+        def gains_over(simpler: Motion, floor: float = 0.0) -> bool:
             change = np.sqrt(np.mean((motion.shifts - simpler.shifts) ** 2, 0)).max() * self.binning
-            return change > _LEAST_SHIFT and left() < (1 - _LEAST_IMPROVEMENT) * self.fine.fit(simpler, 3).unexplained
+            return change > _LEAST_SHIFT and smooth.unexplained_ratio(motion, simpler, floor) < 1 - _LEAST_IMPROVEMENT
 
-        if not gains_over(still := motion._replace(shifts=rest.shifts)):
+        drift = motion._replace(shifts=gaussian_filter1d(motion.shifts, _DRIFT_VIEWS, axis=0, mode="nearest"))
+        floor = 0.0 if self.in_air or gains_over(drift) else _FLOOR_OF_A_DRIFT
+        if not gains_over(still := motion._replace(shifts=rest.shifts), floor):
             return still if self._is_leaning(still, rest) else rest
         across = motion._replace(shifts=motion.shifts * [1, 0])
         return motion if self.axes == 1 or gains_over(across) else across

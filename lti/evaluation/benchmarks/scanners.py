@@ -14,7 +14,7 @@ from lti.core.scan import Scan
 from lti.evaluation.scanner_faults import FAULTS, Scanner
 from lti.pipeline.reconstruct import make_plan, reconstruct
 
-_FIRST_SEED = 40_000
+_FIRST_SEED = 50_000
 """The thresholds were set on lower seeds."""
 _CAUSES = {
     "detector offset": {"offset"},
