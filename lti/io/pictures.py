@@ -27,6 +27,12 @@ def display_range(images: np.ndarray) -> tuple[float, float]:
     return (0.0, high) if high > 0 else (float(images.min()), 0.0)
 
 
+def contrast_range(images: np.ndarray) -> tuple[float, float]:
+    """From nearly the darkest value, which shows the structure of a plate that holds no air."""
+    low, high = np.quantile(images, [0.001, 0.999]).tolist()
+    return low, high
+
+
 def grey(images: np.ndarray, low: float, high: float) -> np.ndarray:
     return np.round(255 * np.clip((images - low) / (high - low or 1), 0, 1)).astype(np.uint8)
 

@@ -99,7 +99,7 @@ METHODS: dict[str, Method] = {
     "cascade": Method(
         cascade.cascade,
         cascade.CascadeOptions,
-        80,
+        70,
         cascade.settle,
         cascade.coupling,
         is_compared=True,

@@ -9,6 +9,8 @@ from lti.core.grid import Grid
 from lti.core.options import Options, option
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
+from lti.operators.base import is_traced
+from lti.operators.ramp import RowFilter
 from lti.problem.coarser import Coarser
 from lti.problem.coupling import Coupling
 from lti.problem.pedestal import start_of
@@ -16,6 +18,8 @@ from lti.problem.problem import Problem
 from lti.problem.regularisation import automatic_weight
 from lti.problem.result import finished
 from lti.problem.scales import coarse_start, iteration_budget, starts_coarse
+from lti.problem.subsets import Subsets
+from lti.solvers.ordered_tv import OrderedTv
 from lti.solvers.pdhg import Pdhg, Penalised, SquaredError, Term
 from lti.solvers.penalties import total_variation
 
@@ -83,9 +87,9 @@ def minimise_tv(
 
     for_detail = start is not None or starts_coarse(problem)
     start = coarse_start(problem, solve_half, _START_DATA_STEPS) if start is None else start
-    solver = tv_solver(problem, weight, for_detail=for_detail, in_3d=in_3d, free_edge=True)
     budget = iterations or iteration_budget(problem, round(_ITERATIONS_AT_128 * _share_of_budget(problem)))
-    return solver.run(solver.start(start), budget, tolerance, "tv").x, solver.history
+    subsets = Subsets(problem) if problem.geometry.couples_rows else None
+    return _iterated(problem, weight, start, budget, subsets, "tv", tolerance, for_detail, in_3d, free_edge=True)
 
 
 def _share_of_budget(problem: Problem) -> float:
@@ -108,9 +112,7 @@ def tv_solver(
     ``in_3d`` takes the gradient across a stack's slices too. ``free_edge`` leaves the step at the edge of a given
     support unpunished, which would wear away a sheet's faces.
     """
-    tau, data_share = _PRIMAL_STEP / max(float(weight.mean()), 1e-3) ** _PRIMAL_STEP_EXPONENT, _DATA_SHARE
-    if for_detail:
-        tau, data_share = tau * max(128 / problem.whole_grid.extent, 0.2), _DATA_SHARE_FOR_DETAIL
+    tau, data_share = _steps(problem, weight, for_detail)
     shape = problem.shape if in_3d else problem.radon.grid.shape
     variation = total_variation(shape, weight, inside=problem.support if free_edge and problem.is_cut else None)
     terms: list[Term] = [
@@ -120,8 +122,47 @@ def tv_solver(
     return Pdhg(terms, problem.feasible, tau)
 
 
-def rough_tv(problem: Problem, length: float = 1.0) -> Tensor:
+def rough_tv(problem: Problem, length: float = 1.0, subsets: Subsets | None = None) -> Tensor:
     """A quick image that is close to TV's at the automatic weight. ``length`` multiplies the iterations of training."""
-    solver = tv_solver(problem, automatic_weight(problem))
-    start = problem.data_steps(start_of(problem), _START_DATA_STEPS)
-    return solver.run(solver.start(start), round(length * _ROUGH_ITERATIONS), label="start").x
+    start = (subsets or problem).data_steps(start_of(problem), _START_DATA_STEPS)
+    return _iterated(problem, automatic_weight(problem), start, round(length * _ROUGH_ITERATIONS), subsets, "start")[0]
+
+
+def _steps(problem: Problem, weight: Tensor, for_detail: bool) -> tuple[float, float]:
+    """The primal step, and the data's share of the step budget."""
+    tau = _PRIMAL_STEP / max(float(weight.mean()), 1e-3) ** _PRIMAL_STEP_EXPONENT
+    if for_detail:
+        return tau * max(128 / problem.whole_grid.extent, 0.2), _DATA_SHARE_FOR_DETAIL
+    return tau, _DATA_SHARE
+
+
+def _iterated(
+    problem: Problem,
+    weight: Tensor,
+    start: Tensor,
+    iterations: int,
+    subsets: Subsets | None,
+    label: str,
+    tolerance: float = 0.0,
+    for_detail: bool = False,
+    in_3d: bool = False,
+    free_edge: bool = False,
+) -> tuple[Tensor, list[float]]:
+    """The image and the history of ``tv_solver``, by a quicker way wherever compiled code can run."""
+    if not start.is_cpu or any(map(is_traced, (start, problem.data, weight))) or weight.numel() > len(weight):
+        plain = tv_solver(problem, weight, 0.0, for_detail, in_3d, free_edge)
+        return plain.run(plain.start(start), iterations, tolerance, label).x, plain.history
+    (tau, share), parts = _steps(problem, weight, for_detail), [problem] if subsets is None else subsets.parts
+    # Subsets share the low frequencies. What one alone measures is visited rarely, and so needs shorter steps.
+    caution = len(parts) ** -0.5
+    terms = [
+        SquaredError(part.radon, part.data, caution * share / tau, _capped(part.metric, caution), 1.0, part.ray_weights)
+        for part in parts
+    ]
+    in_3d, is_free = in_3d or problem.geometry.couples_rows, free_edge and problem.is_cut
+    solver = OrderedTv(terms, weight, tau, 1 - share, in_3d, problem.floor, problem.support, is_free)
+    return solver.run(start, iterations, tolerance, label), solver.history
+
+
+def _capped(metric: RowFilter, share: float) -> RowFilter:
+    return metric.with_response(metric.response.clamp_max(share * metric.response.max()))

@@ -10,6 +10,7 @@ import numba
 import torch
 
 Task = TypeVar("Task")
+Answer = TypeVar("Answer")
 
 _WORKQUEUE = threading.Lock()
 
@@ -49,12 +50,10 @@ def parallel_section() -> Iterator[None]:
         yield
 
 
-def in_threads(work: Callable[[Task], object], tasks: Sequence[Task]) -> None:
+def in_threads(work: Callable[[Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
     """Share tasks of a millisecond or more among as many threads as torch uses. ``work`` must release the GIL."""
     threads = min(torch.get_num_threads(), len(tasks))
     if threads <= 1:
-        for task in tasks:
-            work(task)
-        return
+        return list(map(work, tasks))
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(work, tasks))
+        return list(pool.map(work, tasks))

@@ -21,6 +21,11 @@ def ramp_for(geometry: Geometry, grid: Grid) -> RowFilter:
 
 def scaled_to_one(ramp: RowFilter, radon: LinearOperator, like: Tensor) -> RowFilter:
     """The filter M with ‖AᵀMA‖ ≤ 1, in the dtype and on the device of ``like``."""
+    return ramp.with_response(ramp.response.to(like) / norm_of(ramp, radon, like))
+
+
+def norm_of(ramp: RowFilter, radon: LinearOperator, like: Tensor) -> float:
+    """‖AᵀMA‖, with a margin."""
     ramp, (iterations, margin) = ramp.with_response(ramp.response.to(like)), _NORM_ESTIMATES[len(radon.domain_shape)]
-    norm = largest_eigenvalue(lambda x: radon.adjoint(ramp(radon(x))), like.new_zeros(radon.domain_shape), iterations)
-    return ramp.with_response(ramp.response / (margin * norm))
+    image = like.new_zeros(radon.domain_shape)
+    return margin * largest_eigenvalue(lambda x: radon.adjoint(ramp(radon(x))), image, iterations)

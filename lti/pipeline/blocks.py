@@ -13,8 +13,9 @@ _LANES, _LINKED_SLICES = 8, 32
 _BLOCK_BYTES = 3e9
 """Blocks are made to fit this, and not the machine, so that no result depends on where it is computed."""
 _WRITTEN_BYTES = 120
-_MOST_WORK = 1.4
-"""Slices solved in all blocks over those of one whole block. A steeper cone gets fewer, taller blocks."""
+_USUAL_WORK, _MOST_WORK = 1.15, 2.0
+"""Slices solved in all blocks over those of one whole block. Blocks grow to the first, and give way to tiles at the
+second."""
 DATA_HELD, _TABLE_BYTES = 16, 200
 """Arrays of the data's size; and bytes of the projector's tables for each ray of a row."""
 
@@ -45,13 +46,13 @@ def divide(
         solved = [len(region.reached(geometry, each).box[0]) for each in rows]
         return parts, rows, sum(solved), block_bytes((max(solved), *sides), max(map(len, rows)), rays, images_held)
 
-    can_split, work = overlap is not None and region.axes[0] == 0, _MOST_WORK * laid_out(len(wanted))[2]
+    can_split, work = overlap is not None and region.axes[0] == 0, laid_out(len(wanted))[2]
     size = (_LINKED_SLICES if overlap else _LANES) if can_split else len(wanted)
-    while size < len(wanted) and laid_out(size)[2] > work:
+    while size < len(wanted) and laid_out(size)[2] > _USUAL_WORK * work:
         size = math.ceil(1.5 * size)
     parts, rows, _, needed = laid_out(size := min(size, len(wanted)))
-    while can_split and needed > min(_BLOCK_BYTES, working_memory()) and (size := size * 2 // 3) >= max(spare, 1):
-        if (smaller := laid_out(size))[3] > 0.93 * needed:
+    while can_split and needed > min(_BLOCK_BYTES, working_memory()) and (size := size * 4 // 5) >= max(spare, 1):
+        if (smaller := laid_out(size))[3] > 0.96 * needed:
             break
         parts, rows, _, needed = smaller
     if has_tiles and (needed > working_memory() or laid_out(size)[2] > _MOST_WORK * work):

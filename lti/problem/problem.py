@@ -3,24 +3,21 @@
 import copy
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lti.core.geometry import Geometry
-from lti.core.geometry3d import as_3d
 from lti.core.grid import Grid
 from lti.core.scan import Constraints, Levels, Scan
-from lti.core.vector_geometry import moved
 from lti.operators.base import LinearOperator, largest_eigenvalue
-from lti.operators.preconditioner import ramp_for, scaled_to_one
 from lti.operators.radon import Radon
 from lti.operators.ramp import RowFilter
 from lti.problem.coarser import Whole
 from lti.problem.levels import attenuation_levels, estimate_levels, noise_levels, typical_weight, weighted_rays
-from lti.problem.weighted import WeightedMetric, WeightedRadon
+from lti.problem.metric import metric_of, weighted_metric
+from lti.problem.weighted import WeightedRadon
 from lti.solvers.base import Map
 from lti.solvers.fista import Fista
 
@@ -143,10 +140,7 @@ class Problem:
     @cached_property
     def metric(self) -> RowFilter:
         """The ramp preconditioner M, scaled so that ‖AᵀMA‖ ≤ 1."""
-        if self.whole is not None:  # The source turns about the volume's axis, and a ray crosses all of it.
-            geometry = moved(as_3d(self.geometry), origin=np.negative(self.whole.centre))
-            return scaled_to_one(ramp_for(geometry, Grid(self.whole.shape)), self.radon, self.data)
-        return _metric(self.geometry, self.radon.grid, self.data.dtype, self.data.device)
+        return metric_of(self.radon, self.whole, self.data)
 
     @cached_property
     def norm_squared(self) -> float:
@@ -159,7 +153,7 @@ class Problem:
         """``metric`` for residuals, which must not count where a ray's weight is 0."""
         if self.ray_weights is None:
             return self.metric
-        return WeightedMetric(self.radon, self.metric, self.ray_weights)
+        return weighted_metric(self.radon, self.metric, self.whole, self.ray_weights)
 
     def weighted(self, residuals: Tensor) -> Tensor:
         return residuals if self.ray_weights is None else residuals * self.ray_weights
@@ -167,6 +161,10 @@ class Problem:
     def gradient(self, x: Tensor) -> Tensor:
         """Of the weighted misfit: AᵀW(Ax − y)."""
         return self.radon.adjoint(self.weighted(self.radon(x) - self.data))
+
+    def descent(self, x: Tensor) -> Tensor:
+        """The preconditioned gradient, which is a safe step."""
+        return self.radon.adjoint(self.residual_filter(self.radon(x) - self.data))
 
     def least_squares(self) -> tuple[LinearOperator, Tensor]:
         """An operator and data whose plain misfit is the weighted one, for images cut to the support."""
@@ -196,6 +194,13 @@ class Problem:
     def zeros(self) -> Tensor:
         return self.data.new_zeros(self.shape)
 
+    @property
+    def floor(self) -> Tensor:
+        """The least value of a feasible image, [slice, 1, 1]."""
+        if not self.nonnegative:
+            return torch.full_like(self.noise, -math.inf)
+        return torch.zeros_like(self.noise) if self.pedestal is None else -self.pedestal
+
     def feasible(self, x: Tensor) -> Tensor:
         """The nearest image that is non-negative and inside the support."""
         if not self.nonnegative:
@@ -208,7 +213,7 @@ class Problem:
     def data_steps(self, x: Tensor, count: int, ceiling: Tensor | None = None) -> Tensor:
         """Move x towards the data by ramp-preconditioned FISTA, keeping it feasible and under ``ceiling``."""
         prox = self.feasible if ceiling is None else lambda x: self.feasible(x).minimum(ceiling)
-        solver = Fista(lambda x: self.radon.adjoint(self.residual_filter(self.radon(x) - self.data)), prox)
+        solver = Fista(self.descent, prox)
         return solver.run(solver.start(x), count, label="data steps").x
 
     def residual(self, x: Tensor) -> Tensor:
@@ -221,10 +226,3 @@ class Problem:
         if self.ray_weights is None:
             return squares
         return squares / (self.ray_weights > 0).to(squares).mean((-2, -1), keepdim=True).clamp_min(1e-9)
-
-
-@lru_cache(maxsize=6)
-@torch.inference_mode(False)
-def _metric(geometry: Geometry, grid: Grid, dtype: torch.dtype, device: torch.device) -> RowFilter:
-    """Every block of a stack needs the same, at each level."""
-    return scaled_to_one(ramp_for(geometry, grid), Radon(geometry, grid), torch.empty(0, dtype=dtype, device=device))

@@ -34,15 +34,16 @@ class WeightedMetric:
     """GᵀMG, where G interpolates a residual across the rays of weight 0 and scales it by the weights' root.
 
     Setting those rays to zero would put edges into a smooth residual. The ramp M amplifies edges, so steps would
-    have to be many times shorter. It is scaled so that ‖AᵀGᵀMGA‖ ≤ 1.
+    have to be many times shorter. It is scaled so that ‖AᵀGᵀMGA‖ ≤ 1, by the ``norm`` that it has unscaled.
     """
 
-    def __init__(self, radon: LinearOperator, metric: Map, weights: Tensor) -> None:
+    def __init__(self, radon: LinearOperator, metric: Map, weights: Tensor, norm: float | None = None) -> None:
         self.metric, self.filling = metric, GapFilling(weights > 0)
         self.roots = self.filling(weights.clamp_max(1).sqrt())
-        images = weights.new_zeros(weights.shape[: -len(radon.range_shape)] + radon.domain_shape)
-        norm = largest_eigenvalue(lambda x: radon.adjoint(self(radon(x))), images, 8)
-        self.roots = self.roots / max(1.0, 1.05 * norm) ** 0.5
+        if norm is None:
+            images = weights.new_zeros(weights.shape[: -len(radon.range_shape)] + radon.domain_shape)
+            norm = largest_eigenvalue(lambda x: radon.adjoint(self(radon(x))), images, 8)
+        self.norm, self.roots = norm, self.roots / max(1.0, 1.05 * norm) ** 0.5
 
     def __call__(self, residuals: Tensor) -> Tensor:
         return self.filling.adjoint(self.roots * self.metric(self.roots * self.filling(residuals)))

@@ -43,9 +43,13 @@ class Solver(ABC, Generic[S]):
                 previous, state = state.x.detach(), self.step(state)
                 x = state.x.detach()
                 self.history.append(float((x - previous).norm() / x.norm().clamp_min(1e-30)))
-                if (len(self.history) >= 5 and max(self.history[-5:]) < tolerance) or (until and until(state)):
+                if has_settled(self.history, tolerance) or (until and until(state)):
                     break
         return state
+
+
+def has_settled(history: list[float], tolerance: float) -> bool:
+    return len(history) >= 5 and max(history[-5:]) < tolerance
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:

@@ -12,7 +12,9 @@ from lti.solvers.base import Map, Solver
 from lti.solvers.penalties import Penalty
 from lti.solvers.weighted import weighted_dual
 
-_NEGLIGIBLE = 1e-12
+RELAXATION = 1.8
+NEGLIGIBLE = 1e-12
+"""In empty pixels the relaxed image would decay into denormal numbers, which slow Intel's CPUs severalfold."""
 
 
 class Term(Protocol):
@@ -83,7 +85,7 @@ class Pdhg(Solver[PdhgState]):
     terms: list[Term]
     prox: Map
     tau: float
-    relaxation: float = 1.8
+    relaxation: float = RELAXATION
 
     def start(self, x: Tensor) -> PdhgState:
         shapes = (x.shape[: -len(term.operator.domain_shape)] + term.operator.range_shape for term in self.terms)
@@ -97,5 +99,4 @@ class Pdhg(Solver[PdhgState]):
         x = self.prox(x)
         ahead = torch.lerp(state.relaxed, x, 2.0)
         duals = tuple(dual.lerp(term.ascend(dual, term.operator(ahead)), self.relaxation) for term, dual in pairs)
-        # In empty pixels `relaxed` decays into denormal numbers, which slow Intel's CPUs severalfold.
-        return PdhgState(x, state.relaxed.lerp(x, self.relaxation).hardshrink(_NEGLIGIBLE), duals)
+        return PdhgState(x, state.relaxed.lerp(x, self.relaxation).hardshrink(NEGLIGIBLE), duals)

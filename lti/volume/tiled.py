@@ -15,6 +15,7 @@ from lti.core.cone_beam import ConeBeam
 from lti.core.grid import Grid
 from lti.core.progress import duration
 from lti.core.reconstruction import Reconstruction
+from lti.io.pictures import contrast_range
 from lti.io.resuming import progress_folder
 from lti.io.writer_base import Layout
 from lti.io.writers import writing
@@ -32,10 +33,8 @@ from lti.report.sheet import save_sheet
 from lti.volume.batches import Batch, Runner, Watcher
 
 _TRIAL_SIDE = 96
-_PASSES = {True: 2.0, False: 26.0}
-"""What a voxel of a tile costs, in projections of it: for a direct method, and for any other at its default effort."""
-_NETWORK_VIEWS = 45
-"""The rest of that work, as so many more views."""
+_COSTS = {"fbp": (2.0, 0), "tv": (16.0, 25), "cascade": (4.5, 130)}
+"""What a voxel of a tile costs at the default effort: so many projections, and all else as so many more views."""
 
 
 class _Jobs:
@@ -71,7 +70,8 @@ def stream_tiles(
 
         def show(volume: Tensor) -> None:
             cuts = [("", volume.select(axis, volume.shape[axis] // 2).numpy()) for axis in range(3)]
-            save_sheet([sorted(cuts, key=lambda cut: -cut[1].size)], picture, 512)
+            cuts.sort(key=lambda cut: -cut[1].size)
+            save_sheet([cuts], picture, 512, contrast_range(cuts[0][1]))
             tell(f"{picture} shows the coarse level. If it is blurred or doubled, stop and check the geometry.")
 
         levels.solve(run, show)
@@ -113,6 +113,6 @@ def _seconds(levels: TiledRun) -> float:
         began = time.perf_counter()
         radon.adjoint(radon(torch.ones(radon.grid.shape)))
         times.append(time.perf_counter() - began)
-    is_direct = METHODS[levels.plan.method].is_direct
-    views = len(levels.plan.views) + _NETWORK_VIEWS * (not is_direct)
-    return min(times) / 2 / _TRIAL_SIDE**3 / cone.shape[1] * views * _PASSES[is_direct] * levels.work_left
+    passes, more_views = _COSTS.get(levels.plan.method, _COSTS["cascade"])
+    views = len(levels.plan.views) + more_views
+    return min(times) / 2 / _TRIAL_SIDE**3 / cone.shape[1] * views * passes * levels.work_left

@@ -45,7 +45,7 @@ def test_blocks_give_the_volume_of_one_solve(monkeypatch):
     truth, scan = scanned([Ellipsoid(1, (0, 0, 0), (10, 9, 30)), *random_ellipsoids(9)[1:]], cone(shape=(42, 28)), grid)
     whole = lti.reconstruct(scan, "tv", iterations=60)
     monkeypatch.setattr(blocks, "_LINKED_SLICES", 20)
-    monkeypatch.setattr(blocks, "_MOST_WORK", 2)
+    monkeypatch.setattr(blocks, "_USUAL_WORK", 2)
     assert len(make_plan(scan, "tv", None, None, {}).blocks) == 2
     parts = lti.reconstruct(scan, "tv", iterations=60)
     assert error(parts.image, whole.image) < 0.2 * error(whole.image, truth)

@@ -17,6 +17,7 @@ from lti.core.grid import Grid
 from lti.core.vector_geometry import VectorGeometry
 from lti.evaluation.benchmarks._timing import command_cost
 from lti.io.geometry3d import save_vectors
+from lti.io.pictures import contrast_range
 from lti.report.sheet import save_sheet
 
 _PICTURES, _BALLS = Path("runs/large_scans"), 300
@@ -55,7 +56,7 @@ def run(names: Sequence[str] = tuple(SCANS)) -> Iterator[dict[str, Any]]:
             seconds, megabytes = command_cost("reconstruct", *flags, "-o", output)
             volume = np.load(output, "r")
             cuts = [(name, np.array(np.moveaxis(volume, k, 0)[volume.shape[k] // 2])) for k in range(3)]
-            save_sheet([cuts], _PICTURES / f"{name}.png", min(max(volume.shape), 1024))
+            save_sheet([cuts], _PICTURES / f"{name}.png", min(max(volume.shape), 1024), contrast_range(cuts[0][1]))
             yield {"scan": name, "voxels": "x".join(map(str, volume.shape)), "seconds": seconds, "peak MB": megabytes}
 
 

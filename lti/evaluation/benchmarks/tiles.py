@@ -36,7 +36,7 @@ def run(kinds: Sequence[str] = ("cone", "plate", "sweep"), method: str = "cascad
         errors = [relative_error(image, truth) for image in (whole, tiles)]
         row = {"scan": kind, "whole": errors[0], "tiles": errors[1], "ratio": errors[1] / errors[0]}
         yield row | {"region off the whole": relative_error(part, whole[*(slice(*ends) for ends in box)])}
-        shown = {"truth": truth, "whole": whole, "tiles": tiles, "8 × difference": 8 * (tiles - whole).abs()}
+        shown = {"truth": truth, "whole": whole, "tiles": tiles, "difference times 8": 8 * (tiles - whole).abs()}
         pictures.append([(label, volume[len(volume) // 2].numpy()) for label, volume in shown.items()])
     Path("runs").mkdir(exist_ok=True)
     save_sheet(pictures, Path("runs/tiles.png"), 360)

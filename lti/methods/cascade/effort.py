@@ -10,6 +10,8 @@ from lti.problem.problem import Problem
 from lti.problem.scales import NATIVE_UP_TO
 
 MOST_STAGES, _LONGEST_START, _COARSE_DOUBT = 6, 5, 1.3
+_START_IN_SUBSETS = 1.6
+"""Times the iterations. Each costs a third, and the start then comes as close as in training."""
 
 
 class Effort(NamedTuple):
@@ -29,6 +31,8 @@ class Effort(NamedTuple):
     """Whether it also ends the run, in full."""
     coarse_doubt: float = 0.0
     """Times the coarsest level's expected error. It stays, as detail stages cannot see an invented shape."""
+    has_subsets: bool = False
+    """Whether the start and the data steps take the views in ordered subsets."""
 
 
 def has_levels(problem: Problem, model: CascadeModel) -> bool:
@@ -44,7 +48,10 @@ def effort_of(model: CascadeModel, fast: bool, problem: Problem) -> Effort:
     effort = effort._replace(coarse_doubt=_COARSE_DOUBT * config.block_network)  # Older intervals were set without it.
     if problem.geometry.couples_rows:  # Its projections cost more than the network, and a refinement only adds error.
         share = 0.5 if fast else 1.0
-        return effort._replace(start_length=share, data_steps=math.ceil(share * config.data_steps), refines=False)
+        steps = math.ceil(share * config.data_steps)
+        return effort._replace(
+            start_length=share * _START_IN_SUBSETS, data_steps=steps, refines=False, has_subsets=True
+        )
     # Under a narrow arc the network alone leaves a misfit above the noise.
     narrowness = max(config.narrow_arc_deg / max(problem.geometry.wedge.measured_deg, 1), 1)
     return effort._replace(

@@ -15,6 +15,7 @@ from lti.networks.mirrors import ALL_MIRRORS
 from lti.problem.problem import Problem
 from lti.problem.regularisation import automatic_weight
 from lti.problem.scales import Rescaled, level_count, rescaled, upright_turn
+from lti.problem.subsets import Subsets
 
 
 def levels_below(upright: Rescaled, model: CascadeModel) -> list[Rescaled]:
@@ -42,8 +43,9 @@ def climb(
     levels = levels_below(upright, model)
     coarsest = levels[0].problem if levels else upright.problem
     mirrors, share = ALL_MIRRORS if effort.averages_mirrors else None, model.config.refinement_share
+    subsets = Subsets(coarsest) if effort.has_subsets else None
     stage, history = complete(
-        coarsest, model, effort.stages, mirrors, effort.averaged_stages, effort.start_length, effort.data_steps
+        coarsest, model, effort.stages, mirrors, effort.averaged_stages, effort.start_length, effort.data_steps, subsets
     )
     image, log_error = coarsest.feasible(stage.image), stage.log_error
     image = _refined(coarsest, image, smoothing, share) if levels else image
@@ -66,6 +68,7 @@ def with_detail(
 ) -> tuple[Tensor, Tensor]:
     """The image after ``count`` detail stages, and the logarithm of its error, which keeps ``doubt``."""
     stage = first_detail_stage(problem, coarser)._replace(log_error=doubt)
+    stage = stage._replace(subsets=Subsets(problem)) if effort.has_subsets else stage
     for _ in steps("detail", count):
         with listening(None):
             stage = next_stage(problem, model, stage, in_turn(stage), effort.detail_data_steps)

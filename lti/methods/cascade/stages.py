@@ -18,6 +18,7 @@ from lti.problem.conditions import scan_conditions
 from lti.problem.planes import on_planes
 from lti.problem.problem import Problem
 from lti.problem.scales import Rescaled, canonical
+from lti.problem.subsets import Subsets
 
 
 class Stage(NamedTuple):
@@ -33,6 +34,8 @@ class Stage(NamedTuple):
     """The context of a volumetric model."""
     is_detail: bool = False
     """``start`` is the model's own image from a coarser level."""
+    subsets: Subsets | None = None
+    """With them, each data step takes only some of the views."""
 
 
 def network_view(problem: Problem, model: CascadeModel) -> Rescaled:
@@ -49,6 +52,7 @@ def complete(
     averaged: int = 1,
     start_length: float = 1.0,
     data_steps: int | None = None,
+    subsets: Subsets | None = None,
 ) -> tuple[Stage, list[float]]:
     """Run the stages on a canonical problem. Also returns the relative change of the image in each.
 
@@ -56,7 +60,8 @@ def complete(
     ``start_length`` is that of ``rough_tv``.
     """
     count = count or model.config.stages
-    stage, history, image, log_error = first_stage(problem, model, start_length), [], problem.zeros(), problem.zeros()
+    stage, history = first_stage(problem, model, start_length, subsets), []
+    image, log_error = problem.zeros(), problem.zeros()
     averaged = min(averaged, (count + 2) // 2)  # The first stages are far from the answer.
     for index in steps("cascade", count):
         with listening(None):
@@ -68,16 +73,18 @@ def complete(
     return stage._replace(image=image / averaged, log_error=log_error / averaged), history
 
 
-def first_stage(problem: Problem, model: CascadeModel, start_length: float = 1.0) -> Stage:
+def first_stage(
+    problem: Problem, model: CascadeModel, start_length: float = 1.0, subsets: Subsets | None = None
+) -> Stage:
     outline = material_of(model.config).outline(problem)
     if model.config.start == "fbp":
         start = filtered_backprojection(problem)
     elif outline is None:
-        start = rough_tv(problem, start_length)
+        start = rough_tv(problem, start_length, subsets)
     else:
         start = rough_tv(replace(problem, support=problem.inside_support(outline.ceil())), start_length)
     planes = context_planes(problem) if model.config.volumetric else None
-    return Stage(start, torch.zeros_like(start), start, 0, outline, planes)
+    return Stage(start, torch.zeros_like(start), start, 0, outline, planes, subsets=subsets)
 
 
 def first_detail_stage(problem: Problem, coarser: Tensor) -> Stage:
@@ -97,7 +104,10 @@ def next_stage(
         ceiling = material_of(model.config).ceiling(previous, stage.outline)
         previous = previous if stage.outline is None else previous * stage.outline.ceil()
         usual = (stage.is_detail and model.config.detail_data_steps) or model.config.data_steps
-        change = problem.data_steps(previous, data_steps or usual, ceiling) - previous
+        if stage.subsets is None:
+            change = problem.data_steps(previous, data_steps or usual, ceiling) - previous
+        else:
+            change = stage.subsets.data_steps(previous, data_steps or usual) - previous
     return predict(problem, model, stage, previous, change, mirrors)
 
 
