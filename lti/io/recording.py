@@ -76,6 +76,12 @@ class Recording:
     """IMOD's angle of the tilt axis in the images: anticlockwise from their Y axis, with row 0 at the bottom."""
     is_aligned: bool = False
     """A tilt series that has been aligned already, so that the transforms beside it do not apply."""
+    doses: np.ndarray | None = None
+    """Electrons per Å² that the sample had received by the end of each view, in the stack's order."""
+    voltage_kv: float | None = None
+    energy_kev: float | None = None
+    propagation_mm: float | None = None
+    """From the sample to the detector."""
     shifts: np.ndarray | None = None
     """``[view, 2]``: by how many rows and columns the object has moved in each view, towards higher indices."""
     flips: tuple[int, ...] = ()
