@@ -14,11 +14,22 @@ from lti.core.errors import InputError
 from lti.core.geometry import Geometry
 from lti.core.scan import Scan
 from lti.core.transforms import Transforms, rotation
-from lti.io.alignment_files import AlignmentFile, file_beside, read_alignment, write_alignment
-from lti.io.angles import given_angles, read_angles
+from lti.io.alignment_files import (
+    AlignmentFile,
+    check_stage,
+    file_beside,
+    raw_stacks_file,
+    read_alignment,
+    read_transforms,
+    with_axis_upright,
+    write_alignment,
+)
+from lti.io.angles import UNREADABLE_ANGLES, given_angles, read_angles
 from lti.io.load_options import TILT_KEYS, LoadOptions
 from lti.io.mdoc import read_mdoc
 from lti.io.recording import PROJECTIONS, Frames, Recording
+from lti.io.stack_names import stack_name
+from lti.io.tilt_axis import stated_tilt_axis
 from lti.problem.source import Source
 
 _MOST_BINS, _MOST_VALUES = 256, 16_000_000
@@ -78,31 +89,74 @@ def with_alignment_file(
     if named and len(shape) != 3:
         raise InputError(f"--alignment is for a stack of views, and {path} holds an array of shape {shape}")
     if named and named.suffix.lower() == ".mdoc":
-        angles, axis = read_angles(named), read_mdoc(named).tilt_axis_deg
-        recording = replace(recording, angles=angles, tilt_axis_deg=axis, is_tilt_series=True)
-        return along_the_axis(replace(recording, linked=[*recording.linked, named]), options), None
-    if named and options.align is not None:
-        raise InputError("--alignment gives the alignment, and --align or --no-align contradicts it: give one of them")
-    may_look = recording.is_tilt_series and not recording.is_aligned and options.align is None and len(shape) == 3
-    if not (file := named or (file_beside(path) if may_look else None)):
-        return along_the_axis(recording, options), None
-    own = recording.angles if options.angles is None else given_angles(options.angles)
-    views = len(recording.projections) if recording.projections is not None else shape[0]
+        recording = _with_mdoc(recording, named)
+    elif named:
+        if options.align is not None:
+            raise InputError(
+                "--alignment gives the alignment, and --align or --no-align contradicts it: give one of them"
+            )
+        check_stage(named, path)
+        recording, given = _with_transforms(recording, named, options)
+    elif recording.is_tilt_series and not recording.is_aligned and options.align is None and len(shape) == 3:
+        recording, given = _with_file_beside(recording, path, options)
+    unreadable = [note for note in recording.notes if note.startswith(UNREADABLE_ANGLES)]
+    if unreadable and recording.angles is None and not options.given("angles", "vectors"):
+        raise InputError(unreadable[0].removeprefix(UNREADABLE_ANGLES))
+    if recording.is_tilt_series and recording.tilt_axis_deg is None and options.vectors is None:
+        recording = _noted(recording, "no file gives the tilt axis's angle, so the volume may be a mirror image.")
+    return along_the_axis(recording, options), given
+
+
+def _with_mdoc(recording: Recording, path: Path) -> Recording:
+    mdoc, angles = read_mdoc(path), read_angles(path)
+    axis, notes = stated_tilt_axis("", None, mdoc)
+    return replace(
+        _noted(recording, *notes),
+        angles=angles,
+        tilt_axis_deg=recording.tilt_axis_deg if axis is None or recording.is_aligned else axis,
+        is_tilt_series=True,
+        doses=mdoc.doses.received if mdoc.doses else recording.doses,
+        voltage_kv=mdoc.voltage_kv or recording.voltage_kv,
+        linked=[*recording.linked, path],
+    )
+
+
+def _with_file_beside(recording: Recording, path: Path, options: LoadOptions) -> tuple[Recording, AlignmentFile | None]:
     try:
-        given = read_alignment(file, (views, *shape[1:]), None if own is None or own.is_range else own.values)
+        if file := file_beside(path):
+            return _with_transforms(recording, file, options)
+        if stack_name(path).stage == "prealigned" and (file := raw_stacks_file(path)):
+            # Its shifts are in the stack already, but its turn is not, and that gives the handedness.
+            axis = read_transforms(file, recording.data.shape, None).transforms.lean_deg
+            note = f"{file.name} aligns the raw stack, so only the tilt axis's angle was taken from it."
+            return replace(_noted(recording, note), tilt_axis_deg=axis), None
     except InputError as error:
-        if named:
-            raise
-        return along_the_axis(
-            replace(recording, notes=[*recording.notes, f"{error}, so it was not used"]), options
-        ), None
+        return _noted(recording, f"{error}, so it was not used"), None
+    return recording, None
+
+
+def _with_transforms(recording: Recording, file: Path, options: LoadOptions) -> tuple[Recording, AlignmentFile]:
+    own, shape = recording.angles if options.angles is None else given_angles(options.angles), recording.data.shape
+    views = len(recording.projections) if recording.projections is not None else shape[0]
+    own_angles = None if own is None or own.is_range else own.values
+    given = read_alignment(file, (views, *shape[1:]), own_angles, recording.flips)
+    if given.is_coarse and recording.tilt_axis_deg is None:
+        recording = _noted(
+            recording, f"{file.name} holds no turn, so the tilt axis was taken to lie along the columns."
+        )
+    elif given.is_coarse:
+        given = with_axis_upright(given, recording.tilt_axis_deg or 0.0)
     recording = replace(
         recording,
         angles=given.angles or recording.angles,
         tilt_axis_deg=given.transforms.lean_deg,
         linked=[*recording.linked, *given.paths],
     )
-    return along_the_axis(recording, options), given
+    return recording, given
+
+
+def _noted(recording: Recording, *notes: str) -> Recording:
+    return replace(recording, notes=[*recording.notes, *notes])
 
 
 def along_the_axis(recording: Recording, options: LoadOptions) -> Recording:

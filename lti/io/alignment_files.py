@@ -1,4 +1,4 @@
-"""IMOD's .xf with its .tlt, and the global part of AreTomo's .aln."""
+"""Which of IMOD's and AreTomo's alignment files fits a stack, and IMOD's .xf with its .tlt."""
 
 import re
 from pathlib import Path
@@ -9,12 +9,18 @@ import numpy as np
 from lti.core.atomic import atomic_path
 from lti.core.errors import InputError
 from lti.core.transforms import Transforms, rotation
+from lti.io.aln import read_aln
 from lti.io.angles import Angles, read_angles
-from lti.io.lazy import check_readable, reading
-from lti.io.text import decoded, parse_table, read_table
+from lti.io.stack_names import Stage, siblings, stack_name
+from lti.io.text import read_table
 
-SUFFIXES = (".xf", ".aln")
-_MOST_BYTES = 20_000_000
+# Etomo's .prexg makes the prealigned stack, its .tltxf aligns that one, and the other .xf files are their product.
+_ENDINGS: dict[Stage, tuple[str, ...]] = {
+    "raw": (".xf", "_fid.xf", "_nonfid.xf", ".aln", ".mrc.aln", ".st.aln"),
+    "prealigned": (".tltxf",),
+    "aligned": (),
+}
+_COARSE = ".prexg"
 _MOST_ZOOM = 1.5
 """Magnification changes within a series by a few per cent."""
 
@@ -28,17 +34,61 @@ class AlignmentFile(NamedTuple):
     """Views that the file leaves out."""
     has_patches: bool = False
 
+    @property
+    def is_coarse(self) -> bool:
+        """Whether it holds Etomo's first shifts, and no turn."""
+        return self.paths[0].suffix.lower() == _COARSE and abs(self.transforms.lean_deg) < 1
+
 
 def file_beside(stack: Path) -> Path | None:
-    """ts.xf, ts.aln or ts.mrc.aln, for ts.mrc."""
-    return _sibling(stack, [stem + suffix for suffix in SUFFIXES for stem in (stack.stem, stack.name)])
+    """The file that aligns this stack, by its name."""
+    stem, data_set, stage = stack_name(stack)
+    own = [base + end for end in (".xf", ".aln") for base in (stem, stack.name)] * (stage != "aligned")
+    names = own + [data_set + end for end in _ENDINGS[stage]]
+    return next((file for file in siblings(stack, names) if _stage_of(file, stack) in (stage, None)), None)
 
 
-def read_alignment(path: Path, shape: tuple[int, ...], own_angles: np.ndarray | None) -> AlignmentFile:
-    """For a stack of ``shape`` (views, rows, columns), whose angles may be known."""
-    if path.suffix.lower() not in (*SUFFIXES, ".prexg"):
+def raw_stacks_file(stack: Path) -> Path | None:
+    """The file that aligns the raw stack of the same data set."""
+    return next(iter(siblings(stack, [stack_name(stack).data_set + end for end in _ENDINGS["raw"]])), None)
+
+
+def check_stage(path: Path, stack: Path) -> None:
+    """Transforms that a stack has had already would move its views a second time."""
+    stage, meant = stack_name(stack).stage, _stage_of(path, stack)
+    if meant not in (stage, None):
+        endings = _ENDINGS[stage]
+        instead = f"give its {endings[0]} file, or leave out --alignment" if endings else "leave out --alignment"
+        raise InputError(f"{path} is for the {meant} stack, but {stack.name} is {stage} by its name: {instead}")
+
+
+def _stage_of(path: Path, stack: Path) -> Stage | None:
+    """The stage of the stack that a file applies to, where its name says."""
+    name, data_set = path.name.lower(), stack_name(stack).data_set
+    if name.endswith(_ENDINGS["prealigned"]):
+        return "prealigned"
+    return "raw" if name.endswith(_COARSE) or name in [data_set + end for end in _ENDINGS["raw"]] else None
+
+
+def read_alignment(
+    path: Path, shape: tuple[int, ...], own_angles: np.ndarray | None, flips: tuple[int, ...] = ()
+) -> AlignmentFile:
+    """For a stack of ``shape`` (views, rows, columns), whose angles may be known. ``flips`` are ``Recording``'s."""
+    found = read_transforms(path, shape, own_angles, flips)
+    if np.median(np.abs(found.transforms.shifts).max(1)) > max(shape[1:]) / 2:
+        raise InputError(f"{path} moves the views off the detector: it may belong to a stack that is binned less")
+    return found
+
+
+def read_transforms(
+    path: Path, shape: tuple[int, ...], own_angles: np.ndarray | None, flips: tuple[int, ...] = ()
+) -> AlignmentFile:
+    """As ``read_alignment``, but the shifts may be those of a larger stack."""
+    if path.suffix.lower() == ".prexf":
+        raise InputError(f"{path} moves each view onto its neighbour, and aligns no stack: give the .xf or the .prexg")
+    if path.suffix.lower() not in (".xf", ".aln", ".tltxf", _COARSE):
         raise InputError(f"--alignment takes an IMOD .xf, an AreTomo .aln or a SerialEM .mdoc file, not {path}")
-    found = _read_aln(path, shape, own_angles) if path.suffix.lower() == ".aln" else _read_xf(path, shape[0])
+    found = _read_aln(path, shape, own_angles, flips) if path.suffix.lower() == ".aln" else _read_xf(path, shape[0])
     matrices, shifts = found.transforms.matrices, found.transforms.shifts
     if not (np.isfinite(matrices).all() and np.isfinite(shifts).all()):
         raise InputError(f"{path} holds NaN or infinite values")
@@ -46,9 +96,13 @@ def read_alignment(path: Path, shape: tuple[int, ...], own_angles: np.ndarray | 
         raise InputError(
             f"the matrix of view {is_odd.argmax()} in {path} is far from a rotation: is it A11 A12 A21 A22?"
         )
-    if np.median(np.abs(shifts).max(1)) > max(shape[1:]) / 2:
-        raise InputError(f"{path} moves the views off the detector: it may belong to a stack that is binned less")
     return found
+
+
+def with_axis_upright(given: AlignmentFile, axis_deg: float) -> AlignmentFile:
+    """Coarse transforms leave the axis where it was. Etomo turns it afterwards, if it has no finer ones."""
+    turn = rotation(given.transforms.lean_deg - axis_deg)
+    return given._replace(transforms=Transforms(turn @ given.transforms.matrices, given.transforms.shifts @ turn.T))
 
 
 def alignment_paths(path: Path) -> tuple[Path, Path]:
@@ -73,47 +127,17 @@ def _read_xf(path: Path, views: int) -> AlignmentFile:
         raise InputError(f"{path} has {rows.shape[1]} columns, and an .xf file has 6: A11 A12 A21 A22 DX DY")
     if len(rows) != views:
         raise InputError(f"{path} has {len(rows)} transforms but the stack has {views} views")
-    tlt = _sibling(path, [path.stem + ".tlt"])
+    stems = (path.stem, re.sub(r"(?i)_(non)?fid$", "", path.stem))
+    tlt = next(iter(siblings(path, [stem + ".tlt" for stem in stems])), None)
     angles = None if tlt is None else read_angles(tlt)._replace(unit="deg")
     return AlignmentFile([path, *filter(None, [tlt])], Transforms(rows[:, :4].reshape(-1, 2, 2), rows[:, 4:]), angles)
 
 
-def _read_aln(path: Path, shape: tuple[int, ...], own_angles: np.ndarray | None) -> AlignmentFile:
-    check_readable(path)
-    with reading(path):
-        if path.stat().st_size > _MOST_BYTES:
-            raise InputError(f"{path} is too large for an .aln file")
-        lines = decoded(path.read_bytes()).splitlines()
-        text, *patches = re.split(r"(?im)^\W*Local Alignment", "\n".join(lines), maxsplit=1)
-        try:
-            rows = parse_table("\n".join(line for line in text.splitlines() if "#" not in line)).values
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-    if rows.shape[1] != 10:
-        raise InputError(f"{path} has {rows.shape[1]} columns, and AreTomo's .aln has 10, from SEC to TILT")
-    darks = {int(n): float(a) for n, a in re.findall(r"DarkFrame\s*=\s*(\d+)\s+\d+\s+(-?\d+\.?\d*)", text)}
-    views, darks = shape[0], {} if len(rows) == shape[0] else darks
-    kept = np.setdiff1d(np.arange(views), list(darks))
-    if len(rows) + len(darks) != views or len(kept) != len(rows):
-        raise InputError(f"{path} has {len(rows)} views and {len(darks)} dark ones, but the stack has {views}")
-    # Versions count SEC from 0 or from 1, with or without the dark views, so only its order is taken.
-    rows, table = rows[np.argsort(rows[:, 0], kind="stable")], np.zeros((views, 10))
-    table[:, 1], table[list(darks), 9], table[kept] = np.median(rows[:, 1]), list(darks.values()), rows
-    places = np.arange(views)
-    if own_angles is not None and len(own_angles) == views and (np.diff(rows[:, 9]) >= 0).all():
-        places = np.argsort(np.argsort(own_angles, kind="stable"))  # AreTomo3 counts in the order of the angles.
-    size = re.search(r"RawSize\s*=\s*([1-9]\d*)\s+([1-9]\d*)", text)
-    zooms = np.divide(shape[:0:-1], [int(size[1]), int(size[2])]) if size else np.ones(2)
-    if abs(zooms[0] / zooms[1] - 1) > 0.02:
-        raise InputError(f"{path} is for views of another shape than the stack's {shape[2]}x{shape[1]} pixels")
-    table = table[places]
-    matrices = np.stack([rotation(-angle) for angle in np.nan_to_num(table[:, 1], posinf=0, neginf=0)])
-    transforms = Transforms(matrices, -(matrices @ (zooms * table[:, 3:5])[..., None])[..., 0])
-    dark = tuple(np.flatnonzero(np.isin(places, list(darks))).tolist())
-    return AlignmentFile([path], transforms, Angles(table[:, 9], str(path), "deg"), dark, any(map(str.strip, patches)))
-
-
-def _sibling(path: Path, names: list[str]) -> Path | None:
-    with reading(path):
-        files = {file.name.lower(): file for file in path.absolute().parent.iterdir()}
-    return next((path.with_name(files[name.lower()].name) for name in names if name.lower() in files), None)
+def _read_aln(
+    path: Path, shape: tuple[int, ...], own_angles: np.ndarray | None, flips: tuple[int, ...]
+) -> AlignmentFile:
+    aln = read_aln(path, shape, own_angles)
+    # AreTomo takes the images as they are stored, so the reader's reversal is undone first.
+    signs = [-1 if axis in flips else 1 for axis in (-1, -2)]
+    transforms = Transforms(aln.transforms.matrices * signs, aln.transforms.shifts)
+    return AlignmentFile([path], transforms, Angles(aln.angles_deg, str(path), "deg"), aln.dark, aln.has_patches)

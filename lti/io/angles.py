@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lti.core.errors import InputError
+from lti.io.doses import Doses, summed_doses
 from lti.io.lazy import check_readable, reading
 from lti.io.mdoc import read_mdoc
 from lti.io.npy import npy_array
@@ -14,6 +15,11 @@ from lti.io.text import Table, is_counter, parse_table, read_lines, read_table
 
 ANGLE_NAME = re.compile(r"theta|angle|tilt|rot|deg|winkel|^phi|^ang$", re.IGNORECASE)
 _INDEX_NAME = re.compile(r"i|n|no\.?|nr\.?|id|idx|index|number|view|frame|image|proj(ection)?", re.IGNORECASE)
+
+TILT_LIST_ENDINGS = (".tlt", ".rawtlt", "_tlt.txt")
+"""Of IMOD's and AreTomo's lists, the best first. AreTomo adds the order of acquisition and each view's dose."""
+UNREADABLE_ANGLES = "did not use a list of angles: "
+"""Begins a reader's note, which becomes the error if no other angles are given."""
 
 
 class Angles(NamedTuple):
@@ -109,6 +115,24 @@ def _check_for_angles(table: Table, path: Path) -> None:
         raise InputError(f"{path} has only the column {table.names[0]!r}, which counts the views and holds no angles")
 
 
+def _is_tilt_list(table: Table, path: Path) -> bool:
+    """Whether the first of several columns holds the angles. A count of the views before them is not AreTomo's."""
+    values = table.values
+    if not path.name.lower().endswith(TILT_LIST_ENDINGS) or min(values.shape) == 1:
+        return False
+    return not is_counter(values[:, 0]) or is_counter(np.sort(values[:, 1]))
+
+
+def listed_doses(path: Path) -> Doses | None:
+    """From a list of three columns, as AreTomo3 writes it."""
+    table = read_table(path)
+    if not _is_tilt_list(table, path) or table.values.shape[1] != 3:
+        return None
+    angles, order, each = table.values.T
+    is_order = len(set(order)) == len(order) and (order == order.round()).all()
+    return summed_doses(angles, each, order.tolist()) if is_order else None
+
+
 def read_angles(path: Path) -> Angles:
     if path.suffix.lower() == ".npy":
         check_readable(path)
@@ -124,6 +148,8 @@ def read_angles(path: Path) -> Angles:
     if min(values.shape) == 1:
         return angle_list(values, str(path), unit_named_in(heading))
     columns = [k for k, name in enumerate(names) if ANGLE_NAME.search(name)]
+    if not columns and _is_tilt_list(table, path):
+        return angle_list(values[:, 0], str(path), "deg")
     if not columns and values.shape[1] == 2 and is_counter(values[:, 0]) and _is_sweep(values[:, 1]):
         columns = [1]
     if len(columns) != 1:

@@ -1,14 +1,17 @@
-"""SerialEM's ``.mdoc``: values for the whole series, then a section for each image of the stack."""
+"""The ``.mdoc`` of SerialEM and Tomo5: values for the whole series, then a section for each image of the stack."""
 
 import re
 from pathlib import Path
 from typing import NamedTuple
 
-from lti.core.errors import InputError
-from lti.io.settings import read_settings
+import numpy as np
 
-# Only SerialEM's own title. Thermo Fisher's "TiltAxisAngle" counts from another axis, and differs between versions.
-TILT_AXIS_TITLE = re.compile(r"Tilt axis angle\s*=\s*(-?\d+(?:\.\d+)?)", re.IGNORECASE)
+from lti.core.errors import InputError
+from lti.io.doses import Doses, summed_doses
+from lti.io.settings import Settings, read_settings
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_DATE_TIME = re.compile(rf"(\d+)-({'|'.join(_MONTHS)})-(\d+)\s+(\d+):(\d+):(\d+)", re.IGNORECASE)
 
 
 class Mdoc(NamedTuple):
@@ -17,7 +20,11 @@ class Mdoc(NamedTuple):
     pixel_angstroms: float
     """0 where it is not given."""
     image_columns: int
-    tilt_axis_deg: float | None
+    titles: str
+    rotation_deg: float | None
+    """``RotationAngle``, whose meaning depends on the program that wrote it."""
+    doses: Doses | None
+    voltage_kv: float | None
 
 
 def read_mdoc(path: Path) -> Mdoc:
@@ -26,11 +33,40 @@ def read_mdoc(path: Path) -> Mdoc:
     images = [name for _, name in sorted(found, key=lambda pair: int(pair[0][1]))]
     if not images:
         raise InputError(f"{path} has no [ZValue] section, so it describes no tilt series")
-    size = settings.text("", "ImageSize").split()
-    axis = TILT_AXIS_TITLE.search(" ".join(settings.sections))
+    angles, size = [settings.number(image, "TiltAngle") for image in images], settings.text("", "ImageSize").split()
+    rotations = _numbers(settings, images[:1], "RotationAngle")
+    voltages = _numbers(settings, [""], "Voltage") or _numbers(settings, images[:1], "Voltage")
     return Mdoc(
-        [settings.number(image, "TiltAngle") for image in images],
+        angles,
         settings.number("", "PixelSpacing", 0) or settings.number(images[0], "PixelSpacing", 0),
-        int(size[0]) if size and size[0].isdigit() else 0,
-        float(axis[1]) if axis else None,
+        int(size[0]) if size and size[0].isdecimal() else 0,
+        "\n".join(name for name in settings.sections if re.match(r"t\s*=", name)),
+        rotations[0] if rotations else None,
+        _doses(settings, images, np.array(angles)),
+        voltages[0] if voltages and voltages[0] > 0 else None,
     )
+
+
+def _numbers(settings: Settings, sections: list[str], key: str) -> list[float]:
+    """Empty unless every section has one. The angles are of use without these."""
+    try:
+        return [settings.number(section, key) for section in sections]
+    except InputError:
+        return []
+
+
+def _doses(settings: Settings, images: list[str], angles: np.ndarray) -> Doses | None:
+    each, before = (np.array(_numbers(settings, images, key)) for key in ("ExposureDose", "PriorRecordDose"))
+    doses = summed_doses(angles, each, _times(settings, images) if len(each) else [])
+    # The earlier dose also counts images that were discarded. Some programs leave it at 0 throughout.
+    if doses and len(before) and before.min() >= 0 and before.any():
+        return Doses(angles, before + each)
+    return doses
+
+
+def _times(settings: Settings, images: list[str]) -> list[tuple[float, ...]]:
+    """Keys that sort the images in the order of acquisition. Without times, that is the order of the sections."""
+    dates = [match for image in images if (match := _DATE_TIME.match(settings.text(image, "DateTime")))]
+    if len(dates) == len(images):
+        return [(int(d[3]) % 100, _MONTHS.index(d[2].lower()), *map(int, d.group(1, 4, 5, 6))) for d in dates]
+    return [(time,) for time in _numbers(settings, images, "TimeStamp") or range(len(images))]

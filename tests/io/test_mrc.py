@@ -166,3 +166,91 @@ def test_the_hand_is_imods_wherever_the_stated_tilt_axis_lies(tmp_path, axis_deg
     section, row, column = np.subtract(np.unravel_index(int(image.argmax()), image.shape), 12)
     assert (abs(section), abs(row), abs(column)) == (5, 4, 6)
     assert section * row * column == y * z * x  # Half turns keep this product, and mirrors negate it.
+
+
+TINY = np.zeros((31, 2, 2), "f4")
+
+
+@pytest.mark.parametrize(
+    ("title", "rotation", "axis", "is_noted"),
+    [
+        ("TiltAxisAngle = -176.20  Binning = 1", 86.2, 86.2, False),
+        ("TiltAxisAngle = 176.73", -266.73, 93.27, False),
+        ("TiltAxisAngle = 85.3", 175.3, 85.3, False),
+        ("TiltAxisAngle = -85.3", 175.3, 85.3, False),
+        ("TiltAxisAngle = 30", 175.3, None, True),
+        ("TiltAxisAngle = -176.20", None, 86.2, True),
+        ("SerialEM: Digitized", 175.3, 85.3, False),
+        ("Tomography: KRIOS", 86.2, 86.2, True),
+    ],
+)
+@pytest.mark.parametrize("is_in_stack", [False, True])
+def test_the_tilt_axis_of_each_programs_titles(tmp_path, title, rotation, axis, is_noted, is_in_stack):
+    is_in_stack &= not title.startswith("Tomography")
+    line = "" if rotation is None else f"RotationAngle = {rotation}\n"
+    images = "".join(f"[ZValue = {k}]\nTiltAngle = {a}\n{line}" for k, a in enumerate(ANGLES))
+    (tmp_path / "ts.mdoc").write_text(f"[T = {title * (not is_in_stack)}]\n{images}")
+    recording = read_recording(write(tmp_path / "ts.mrc", TINY, [(220, "<i80s", 1, title.encode())] * is_in_stack))
+    assert recording.tilt_axis_deg == pytest.approx(axis)
+    assert bool(recording.notes) == is_noted
+
+
+@pytest.mark.parametrize(("label", "stored", "axis"), [(b"Fei Company", 275, 85), (b"UCSF", 85, 85), (b"", 0, None)])
+def test_the_tilt_axis_and_voltage_of_an_old_extended_header(tmp_path, label, stored, axis):
+    table = np.zeros((31, 32), "<f4")
+    table[:, 0], table[:, 10], table[:, 13] = ANGLES, stored, 2e5
+    patches = [(128, "<2h", 0, 32), (220, "<i80s", 1, label)]
+    recording = read_recording(write(tmp_path / "s.mrc", TINY, patches, table.tobytes()))
+    assert (recording.tilt_axis_deg, recording.voltage_kv) == (axis, 200)
+
+
+@pytest.mark.parametrize(("version", "mask"), [(b"5.1", 0xFFFF), (b"4.4.0.4981", 0xFFFF), (b"5.1", 1 << 7)])
+def test_the_tilt_axis_and_voltage_of_a_new_extended_header(tmp_path, version, mask):
+    table, scale = np.zeros(31, get_ext_header_dtype(b"FEI1", "<")), 180 / np.pi if version < b"5" else 1
+    table["Metadata size"], table["Bitmask 1"], table["Application version"] = table.itemsize, mask, version
+    table["Alpha tilt"], table["Tilt axis angle"], table["HT"] = scale * ANGLES, scale * -84, 3e5
+    recording = read_recording(write(tmp_path / "s.mrc", TINY, extended=table.tobytes(), exttyp=b"FEI1"))
+    np.testing.assert_allclose(recording.angles.values, ANGLES)
+    assert (recording.tilt_axis_deg, recording.voltage_kv) == ((84, 300) if mask == 0xFFFF else (None, None))
+
+
+@pytest.mark.parametrize("stack", ["as acquired", "sorted", "less two views, with refined angles"])
+@pytest.mark.parametrize("mdoc", ["prior doses", "times", "sorted, with times", "neither", "no doses"])
+def test_doses_follow_the_stacks_order(tmp_path, stack, mdoc):
+    times, lines = np.argsort(DOSE_ORDER), ["Voltage = 300"]
+    for section, view in enumerate(range(31) if "sorted" in mdoc else DOSE_ORDER):
+        time = int(times[view])
+        lines += [f"[ZValue = {section}]", f"TiltAngle = {ANGLES[view]}", f"ExposureDose = {3 * (mdoc != 'no doses')}"]
+        lines += [f"PriorRecordDose = {(5 + 3 * time) * (mdoc == 'prior doses')}"]
+        day = "31-Dec-22  23" if time < 9 else "01-Jan-2023  00"
+        lines += [f"DateTime = {day}:{time:02}:00"] * ("times" in mdoc)
+    (tmp_path / "ts.mrc.mdoc").write_text("\n".join(lines))
+    views = DOSE_ORDER if stack == "as acquired" else np.arange(2 * ("less" in stack), 31)
+    np.savetxt(tmp_path / "ts.rawtlt", ANGLES[views])
+    if "refined" in stack:
+        np.savetxt(tmp_path / "ts.tlt", ANGLES[views] - 7.9)
+    recording = read_recording(write(tmp_path / "ts.mrc", FRAMES[views]))
+    assert recording.voltage_kv == 300
+    if mdoc == "no doses":
+        assert recording.doses is None
+    else:
+        np.testing.assert_allclose(recording.doses, 3 * (times[views] + 1) + 5 * (mdoc == "prior doses"))
+
+
+@pytest.mark.parametrize(("name", "columns"), [("ts.rawtlt", 2), ("ts_TLT.txt", 2), ("ts_TLT.txt", 3)])
+def test_aretomos_lists_with_the_order_of_acquisition(tmp_path, name, columns):
+    order = np.argsort(DOSE_ORDER) + 1
+    np.savetxt(tmp_path / name, np.c_[ANGLES, order, np.full(31, 2.5)][:, :columns], "%8.2f")
+    recording = read_recording(write(tmp_path / "ts_EVN.mrc", TINY))
+    np.testing.assert_allclose(recording.angles.values, ANGLES)
+    assert recording.doses is None if columns == 2 else (recording.doses == 2.5 * order).all()
+
+
+def test_given_angles_outrank_a_broken_list(tmp_path):
+    (tmp_path / "ts.rawtlt").write_text("1\n2\nthree\n4\n")
+    path = write(tmp_path / "ts.mrc", FRAMES)
+    notes = " ".join(lti.load(path, angles=ANGLES, mend=False).notes)
+    assert "did not use a list of angles" in notes
+    assert "mirror image" in notes
+    with pytest.raises(lti.InputError, match="three"):
+        lti.load(path)

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lti
+from lti.calibration.align import with_alignment_file
 from lti.calibration.alignment.fine import refined_motion
 from lti.calibration.rays import Rays
 from lti.calibration.resampling import Resampler
@@ -14,7 +15,9 @@ from lti.calibration.views import Motion
 from lti.cli.main import main
 from lti.core.transforms import Transforms, rotation
 from lti.evaluation.tilt_series import Particles, shift_errors
+from lti.io.alignment_files import read_alignment
 from lti.io.load_options import LoadOptions
+from lti.io.readers import read_recording
 from lti.pipeline.load import ScanFile
 from lti.problem.source import InMemory
 from lti.region.slab import Slab
@@ -91,6 +94,70 @@ def test_an_aln_fits_a_binned_stack_in_dose_symmetric_order(tmp_path, first, new
     np.testing.assert_allclose(scan.geometry.angles_deg, ANGLES[order])
     assert not scan.weights[:, order == 0].any()
     assert_steady(scan)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("stack", ["as acquired", "without angles", "sorted since", "without the dark views"])
+def test_an_aln_that_numbers_the_sections_of_an_unsorted_stack(tmp_path, first, stack):
+    order, dark = np.argsort(np.abs(ANGLES - 0.1)), (0, 17)
+    sections = np.argsort(order) + first
+    lines = [f"# DarkFrame = {k} {sections[k]} {ANGLES[k]}" for k in dark]
+    lines += [f"{sections[k]} 0 1 {k / 9} 0 1 1 1 0 {ANGLES[k] + 9}" for k in range(31) if k not in dark]
+    (tmp_path / "ts.aln").write_text("\n".join(lines))
+    views = np.arange(31) if stack == "sorted since" else order[~np.isin(order, dark * ("dark" in stack))]
+    own, is_dark = None if stack == "without angles" else ANGLES[views], np.isin(views, dark)
+    given = read_alignment(tmp_path / "ts.aln", (len(views), 48, 56), own)
+    assert given.dark == tuple(np.flatnonzero(is_dark))
+    np.testing.assert_allclose(given.angles.values[~is_dark], ANGLES[views][~is_dark] + 9)
+    np.testing.assert_allclose(given.transforms.shifts[~is_dark, 0], -views[~is_dark] / 9)
+
+
+@pytest.mark.parametrize("lean", [-12, 95])
+def test_an_aln_counts_in_the_stored_rows_of_a_stack_that_imod_reverses(tmp_path, lean):
+    path = written(tmp_path, CLUSTER.views(ANGLES, (48, 56)[:: 1 if lean < 0 else -1], JUMPS, lean))
+    with mrcfile.open(path, "r+") as file:
+        file.header.exttyp, file.header.nversion = b"FEI1", 20140
+    rows = [[k, lean, 1, *jump, 1, 1, 1, 0, ANGLES[k]] for k, jump in enumerate(JUMPS)]
+    np.savetxt(tmp_path / "ts.aln", rows)
+    assert_steady(lti.load(path, mend=False))
+
+
+@pytest.mark.parametrize(
+    ("stack", "files", "used"),
+    [
+        ("ts.mrc", "ts.prexg ts.tltxf ts_fid.xf", "ts_fid.xf"),
+        ("ts_orig.mrc", "ts.xf ts_fid.xf", "ts.xf"),
+        ("ts.st", "ts.prexg ts.prexf ts.tltxf", None),
+        ("ts.preali", "ts.xf ts.tltxf", "ts.tltxf"),
+        ("ts_preali.mrc", "ts.xf ts_preali.xf", "ts_preali.xf"),
+        ("ts.preali", "ts.xf ts.prexg", None),
+        ("ts.ali", "ts.xf ts.tltxf", None),
+    ],
+)
+def test_each_of_etomos_stacks_gets_its_own_transforms(tmp_path, stack, files, used):
+    path = written(tmp_path, np.ones((31, 4, 4))).rename(tmp_path / stack)
+    for name in files.split():
+        np.savetxt(tmp_path / name, [[*rotation(-100).ravel(), 0, 0]] * 31)
+    recording, given = with_alignment_file(path, read_recording(path), LoadOptions())
+    assert (given and given.paths[0].name) == used
+    assert recording.tilt_axis_deg == {"ts.st": None, "ts.ali": 0}.get(stack, pytest.approx(100))
+
+
+@pytest.mark.parametrize(
+    ("stack", "name"), [("ts.preali", "ts.xf"), ("ts_ali.mrc", "ts_fid.xf"), ("ts.mrc", "ts.tltxf")]
+)
+def test_transforms_for_another_stage_are_refused(tmp_path, stack, name):
+    np.savetxt(tmp_path / name, [[1, 0, 0, 1, 0, 0]] * 31)
+    with pytest.raises(lti.InputError, match="by its name"):
+        lti.load(written(tmp_path, np.ones((31, 4, 4))).rename(tmp_path / stack), alignment=tmp_path / name)
+
+
+def test_coarse_shifts_get_the_turn_of_the_stated_axis(tmp_path):
+    path = written(tmp_path, CLUSTER.views(ANGLES, (56, 48), JUMPS, 85))
+    with mrcfile.open(path, "r+") as file:
+        file.add_label("Tilt axis angle = 85.0")
+    np.savetxt(tmp_path / "ts.prexg", [[1, 0, 0, 1, *-jump] for jump in JUMPS])
+    assert_steady(lti.load(path, alignment=tmp_path / "ts.prexg", mend=False))
 
 
 def test_a_saved_alignment_gives_the_same_scan_and_the_report_shows_it(tmp_path):

@@ -15,9 +15,11 @@ IMOD_STAMP = 1146047817
 _MRC2014 = 20140
 # Bytes of each item that SerialEM may store for a section. The first is 100 times the tilt angle.
 _SERIALEM_ITEM_BYTES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)
-# Where FEI1 and FEI2 keep the tilt and the pixel's width, and the bits that say that they are set.
-_FEI_TILT, _FEI_PIXEL = (100, 1 << 7), (156, 1 << 14)
-_OLD_FEI_FLOATS, _OLD_FEI_PIXEL = 32, 11
+# Where FEI1 and FEI2 keep each value, and the bit that says that it is set.
+_FEI_VOLTS, _FEI_TILT, _FEI_AXIS, _FEI_PIXEL = (84, 1 << 5), (100, 1 << 7), (140, 1 << 12), (156, 1 << 14)
+# This version of FEI's software converted its angles to degrees twice.
+_FEI_VERSION_AT, _FEI_FAULTY_VERSION = 68, b"4.4.0.4981\0"
+_OLD_FEI_FLOATS, _OLD_FEI_AXIS, _OLD_FEI_PIXEL, _OLD_FEI_VOLTS = 32, 10, 11, 13
 _ANGSTROMS_PER_METRE = 1e10
 
 
@@ -33,6 +35,9 @@ class MrcHeader:
     """0 where it is not known."""
     pixel_aspect: float = 1.0
     angles_deg: np.ndarray | None = None
+    tilt_axis_deg: float | None = None
+    """From the extended header, with IMOD's sign."""
+    voltage_kv: float | None = None
 
 
 def read_header(path: Path) -> MrcHeader:
@@ -90,11 +95,15 @@ def _read_fei(header: MrcHeader, extended: bytes) -> None:
     if len(extended) < 12:
         return
     stride, _, mask = np.frombuffer(extended, "<u4", 3).tolist()
-    tilts, pixels = (
+    volts, tilts, axes, pixels = (
         _column(extended, header.shape[0], stride, offset, "<f8") if mask & bit or not mask else None
-        for offset, bit in (_FEI_TILT, _FEI_PIXEL)
+        for offset, bit in (_FEI_VOLTS, _FEI_TILT, _FEI_AXIS, _FEI_PIXEL)
     )
-    header.angles_deg, header.pixel_angstroms = tilts, 0.0 if pixels is None else _angstroms(pixels[0])
+    scale = np.pi / 180 if extended.startswith(_FEI_FAULTY_VERSION, _FEI_VERSION_AT) else 1.0
+    header.angles_deg = None if tilts is None else scale * tilts
+    header.pixel_angstroms = 0.0 if pixels is None else _angstroms(pixels[0])
+    header.tilt_axis_deg = None if axes is None else _axis(-scale * axes[0])
+    header.voltage_kv = None if volts is None else _kilovolts(volts[0])
 
 
 def _read_per_section(header: MrcHeader, extended: bytes, order: str, integers: int, reals: int) -> None:
@@ -109,9 +118,23 @@ def _read_per_section(header: MrcHeader, extended: bytes, order: str, integers: 
             integers = 0
         stride = 4 * (integers + reals)
         header.angles_deg = _column(extended, sections, stride, 4 * integers, f"{order}f4")
+        if header.angles_deg is None or reals <= _OLD_FEI_PIXEL:
+            return
+        first = np.frombuffer(extended, f"{order}f4", reals, 4 * integers).tolist()
+        is_fei = header.labels.lstrip().lower().startswith("fei ")
+        header.tilt_axis_deg = _axis(-first[_OLD_FEI_AXIS] if is_fei else first[_OLD_FEI_AXIS])
         if (integers, reals) == (0, _OLD_FEI_FLOATS):
-            pixels = _column(extended, 1, stride, 4 * _OLD_FEI_PIXEL, f"{order}f4")
-            header.pixel_angstroms = 0.0 if pixels is None else _angstroms(pixels[0])
+            header.pixel_angstroms = _angstroms(first[_OLD_FEI_PIXEL])
+            header.voltage_kv = _kilovolts(first[_OLD_FEI_VOLTS])
+
+
+def _axis(degrees: float) -> float | None:
+    """Programs that do not know the axis leave 0, which a calibrated microscope never has."""
+    return round(float(degrees), 4) if 0 < abs(degrees) <= 360 else None
+
+
+def _kilovolts(volts: float) -> float | None:
+    return float(volts) / 1000 if 1e3 <= volts <= 5e6 else None
 
 
 def _angstroms(metres: float) -> float:
