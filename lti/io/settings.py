@@ -23,8 +23,9 @@ class Settings:
             raise InputError(f"{self.path} gives {key} twice, as {values[0][:30]!r} and {values[-1][:30]!r}")
         return values[0]
 
-    def number(self, section: str, key: str, default: float | None = None) -> float:
-        text = self.text(section, key)
+    def number(self, section: str, key: str, default: float | None = None, unit: str = "") -> float:
+        """``unit`` may follow the number."""
+        text = self.text(section, key).removesuffix(unit).strip()
         if not text and default is None:
             raise InputError(f"{self.path} has no {key} in its section [{section}]")
         try:

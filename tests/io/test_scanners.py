@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
+from PIL import Image
 from scipy.spatial.transform import Rotation
 
 import lti
@@ -18,6 +19,10 @@ from tests.objects import error
 ROWS, COLUMNS, PITCH, SOURCE, DETECTOR = 24, 32, 0.5, 40.0, 100.0
 STEPS = 7.5 * np.arange(16)
 BLOBS = np.array([[1.5, 0.3, 0.8], [-0.6, 1.2, -0.2], [0.2, -1.3, -0.9], [0, 0, 0.4]])
+TALL = np.vstack(
+    [BLOBS * [1, 1, 0.5] + [0, 0, 1.6], BLOBS * [-0.8, 1, 0.5] - [0, 0, 1.5], [[1, 1, 4.5], [-1, 0, -4.4]]]
+)
+BLANK = np.zeros((16, ROWS, COLUMNS))
 
 
 def filmed(source, centre, across, down, blobs=BLOBS):
@@ -137,8 +142,9 @@ def test_nikons_signs(tmp_path, keys, stage):
 )
 def test_nikons_measured_angles_with_a_closing_view_and_a_lost_one(tmp_path, name, heading, line):
     turns = np.r_[STEPS + np.random.default_rng(0).normal(0, 2, 16), 360]
-    path = nikon(tmp_path, on_a_stage(-turns, across=(-1, 0, 0)))
-    (tmp_path / name).write_text("\n".join([heading, *(line.format(*pair) for pair in enumerate(turns, 1))]))
+    path = nikon(tmp_path, on_a_stage(-turns - 33, across=(-1, 0, 0)), InitialAngle=33)
+    listed = turns + 33 * name.endswith(".ang")  # A list may count from 0, or from the initial angle.
+    (tmp_path / name).write_text("\n".join([heading, *(line.format(*pair) for pair in enumerate(listed, 1))]))
     (tmp_path / "part 2_0005.tif").unlink()
     assert misfit(path) < 1e-3
     assert read_recording(path).notes[0] == "1 of the 16 planned projections are not in the folder"
@@ -152,9 +158,133 @@ def test_skyscan(tmp_path, direction, sense):
 
 
 def test_waygate(tmp_path):
-    path = waygate(tmp_path, on_a_stage(-STEPS, centre=(2 * PITCH, PITCH)), cx=13.5, cy=12.5, CalibValue=0.8)
+    views = on_a_stage(-STEPS, down=(0, 0, -1.25), centre=(1.2 * PITCH, 1.25 * PITCH))
+    waygate(tmp_path, views, cx=13.5, cy=12.5, CalibValue=0.8, VoxelSizeY=0.25)
     assert misfit(tmp_path) < 1e-3
-    assert "CalibValue = 0.8 is not applied" in read_recording(path).notes[0]
+
+
+def test_waygates_table_of_positions(tmp_path):
+    turns = 300 + STEPS + np.random.default_rng(0).normal(0, 2, 16)
+    table = waygate(tmp_path, on_a_stage(-turns)).with_suffix(".pcp")
+    rows = [f"{k}\t{turn % 360:.3f}\t1\t2023-05-30 16:49:37".replace(".", ",") for k, turn in enumerate(turns, 1)]
+    table.write_text("\n".join(["datos|x 2 acquisition", "ImgNr\tRotPos\tUse\tTime", "3\t0\t0", *rows]))
+    assert misfit(tmp_path) < 1e-3
+    table.write_text("\n".join(["ImgNr\tRotPos", *rows[::2]]))
+    assert "planned steps" in read_recording(tmp_path).notes[0]
+
+
+def test_a_waygate_helix_is_refused_and_a_multiscan_noted(tmp_path):
+    path = waygate(tmp_path, BLANK)
+    text = path.read_text("utf-16")
+    path.write_text(f"{text}\n[Multiscan]\nActive=1\n[Helixscan]\nActive=0", "utf-16")
+    assert "multiscan" in read_recording(path).notes[0]
+    path.write_text(f"{text}\n[Helixscan]\nActive=1", "utf-16")
+    with pytest.raises(lti.InputError, match="helical"):
+        read_recording(path)
+
+
+@pytest.mark.parametrize("key", ["CameraXYRatio", "Camera X/Y Ratio"])
+def test_skyscans_pixels_that_are_not_square(tmp_path, key):
+    path = skyscan(tmp_path, on_a_stage(-STEPS, down=(0, 0, -1.1)))
+    path.write_text(path.read_text().replace("[System]", f"[System]\n{key}=1.1"))
+    assert misfit(path) < 1e-3
+
+
+@pytest.mark.parametrize(("positions", "columns"), [(2, 18), (3, 12), (2, COLUMNS)])
+def test_skyscans_offset_cameras_are_one_detector(tmp_path, positions, columns):
+    keys = {"Number Of Horizontal Offset Positions": positions, "Horizontal Overlap (pixel)": 8 - 2 * positions}
+    skyscan(tmp_path, on_a_stage(-STEPS), **keys, **{"Number Of Columns": columns, "Number Of Rows": ROWS})
+    assert misfit(tmp_path) < 1e-3
+
+
+def test_skyscans_bitmaps(tmp_path):
+    skyscan(tmp_path, BLANK, **{"Image Format": "BMP"})
+    for file in tmp_path.glob("*.tif"):
+        Image.new("L", (COLUMNS, ROWS), 200).save(file.with_suffix(".bmp"))
+        file.unlink()
+    recording = read_recording(tmp_path)
+    assert (recording.data.shape, recording.flats) == (BLANK.shape, None)
+
+
+def oversize(folder, heights, shifts=(0, 0, 0), master=None, **keys):
+    """The stage sinks by each height in turn, and the axis wanders by each shift, in pixels."""
+    usual = {"Rotation Step (deg)": 15, "Object to Source (mm)": SOURCE, "Camera to Source (mm)": DETECTOR}
+    usual |= {"Image Pixel Size (um)": 200, "Reference Intensity": 58000, "Number of connected scans": 3}
+    for k, (height, shift) in enumerate(zip(heights, shifts, strict=True)):
+        poses = (Rotation.from_euler("z", -turn, degrees=True) for turn in 2 * STEPS[:8])
+        detector = (-shift * PITCH, DETECTOR, 0), PITCH * np.array([1, 0, 0]), PITCH * np.array([0, 0, -1])
+        views = [filmed(np.zeros(3), *detector, pose.apply(TALL) + np.array([0, SOURCE, -height])) for pose in poses]
+        write_images(folder, f"Eel~{k:02}{{:08}}.tif", views, 0, 58000)
+        own = {"Filename Prefix": f"Eel~{k:02}"} | {key: values[k] for key, values in keys.items()}
+        write_settings(folder / f"Eel~{k:02}.log", {"Acquisition": usual | own})
+    for name in ("Eel.log", "Eel_rectmp.log") * (master is not None):
+        write_settings(folder / name, {"Acquisition": usual | own, "Reconstruction": master})
+
+
+POSITIONS = {"Scanning position": ["7.0 mm", "10.0 mm", "13.0 mm"]}
+
+
+@pytest.mark.parametrize(
+    ("heights", "shifts", "master", "keys"),
+    [
+        ((-3, 0, 3), (0, 0, 0), {}, POSITIONS),
+        ((-3, 0, 3), (-1, 0, 1), None, POSITIONS),
+        ((3, 0, -3), (0, 0, 0), {}, {"Vertical Object Position (mm)": [0, 3, 6]}),
+        ((-3, 0, 3), (0, 0, 0), {}, {"Number of lines to be reconstructed": [15] * 3}),
+        ((-3, 0, 3), (2.2, 0, -2.2), {f"Sub-scan post alignment [{k}]": 9 + 2.2 * k for k in range(3)}, POSITIONS),
+    ],
+)
+def test_an_oversize_scan_is_one_volume(tmp_path, heights, shifts, master, keys):
+    oversize(tmp_path, heights, shifts, master, **keys)
+    recording = read_recording(tmp_path)
+    expected = np.array([filmed(*view, TALL) for view in recording.geometry["vectors"].reshape(-1, 4, 3)])
+    assert error(-np.log(recording.data[...] / 58000), expected) < 1e-3
+    part = read_recording(tmp_path / "Eel~01.log")
+    assert (part.data[...] == recording.data[8:16]).all()
+    assert "one part of 3" in part.notes[0]
+
+
+def test_parts_without_heights_are_not_joined(tmp_path):
+    oversize(tmp_path, (-3, 0, 3), master={})
+    assert "only Eel~00 was read of the 3" in read_recording(tmp_path).notes[0]
+
+
+@pytest.mark.parametrize("write", [nikon, skyscan, waygate])
+def test_a_second_description_and_slices_beside_the_projections(tmp_path, write):
+    path = write(tmp_path, BLANK, **{"OutputName": "part 2_00"} if write is nikon else {})
+    name, projections = {nikon: "part 2_00", skyscan: "part2_rec"}.get(write, "Copy"), list(tmp_path.glob("*.tif"))
+    (tmp_path / f"{name}{path.suffix}").write_bytes(path.read_bytes())
+    write_images(tmp_path, name + "_" * (write is nikon) + "{:04}.tif", BLANK + 1, 1, 1000)
+    if write is not waygate:
+        assert read_recording(tmp_path).data[0, 0, 0] > 5000
+    for file in [path, *projections] if write is not waygate else tmp_path.glob("Copy0*"):
+        file.unlink()
+    if write is waygate:
+        assert read_recording(tmp_path).data[0, 0, 0] > 5000
+    else:
+        with pytest.raises(lti.InputError, match="projections"):
+            read_recording(tmp_path)
+
+
+def test_slices_that_have_the_projections_name_are_refused(tmp_path):
+    path = skyscan(tmp_path, BLANK)
+    sections = "[Reconstruction]\nFirst Section=0\nLast Section=15\n[File name convention]\nFilename Prefix=part2~00"
+    path.write_text(f"{path.read_text()}\n{sections}")
+    with pytest.raises(lti.InputError, match="reconstructed slices"):
+        read_recording(tmp_path)
+
+
+def test_scans_whose_names_begin_alike(tmp_path):
+    path = waygate(tmp_path, BLANK)
+    for ending in ("0", "2"):
+        shutil.copy(path, tmp_path / f"Prüfling7{ending}.pca")
+        write_images(tmp_path, f"Prüfling7{ending}{{:05}}.tif", BLANK, 1, 100)
+    assert (read_recording(path).data[...] == 9000).all()
+    with pytest.raises(lti.InputError, match="several scans"):
+        read_recording(tmp_path)
+    shutil.copy(path, tmp_path / "Other.pca")
+    with pytest.raises(lti.InputError, match="no projections"):
+        read_recording(tmp_path / "Other.pca")
 
 
 def test_zeiss(tmp_path):

@@ -5,21 +5,24 @@ are then its angles.
 """
 
 import math
+import re
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
 from lti.core.errors import InputError
 from lti.io.angles import numbered_angles
+from lti.io.readers.descriptions import NIKON as _MAIN
+from lti.io.readers.descriptions import nikon_prefixes
 from lti.io.readers.scanner_folder import binning_of, numbered_images, projections, set_open_beam
 from lti.io.recording import Recording, millimetres
 from lti.io.settings import Settings, read_settings
 
-_MAIN = "XTekCT"
-
 
 def read_nikon(path: Path) -> Recording:
     settings = read_settings(path)
+    if any("helical" in section for section in settings.sections):
+        raise InputError(f"{path} describes a helical scan, and those are not read")
     if (unit := millimetres(1.0, settings.text(_MAIN, "Units") or "mm")) is None:
         raise InputError(f"{path} has lengths in {settings.text(_MAIN, 'Units')[:20]!r}, which is no known unit")
 
@@ -29,10 +32,8 @@ def read_nikon(path: Path) -> Recording:
     source, detector, width = (
         unit * settings.positive(_MAIN, key) for key in ("SrcToObject", "SrcToDetector", "DetectorPixelSizeX")
     )
-    name, separator = settings.text(_MAIN, "Name"), settings.text(_MAIN, "InputSeparator")
-    folder = path.parent.joinpath(*PureWindowsPath(settings.text(_MAIN, "InputFolderName")).parts)
-    images = numbered_images(folder if folder.is_dir() else path.parent, name and name + separator, f"{path.stem}_")
-    angles, source_of_angles, notes = _angles(settings, name, len(images))
+    images = _images(settings)
+    angles, source_of_angles, notes = _angles(settings, settings.text(_MAIN, "Name"), len(images))
     recording = projections("Nikon", path, images, angles, first=1)
     assert recording.angles
     recording.angles = recording.angles._replace(source=str(source_of_angles))
@@ -59,15 +60,23 @@ def read_nikon(path: Path) -> Recording:
     for key in ("ObjectOffsetY", "OffsetX", "OffsetY", "OffsetZ"):
         if value := settings.number(_MAIN, key, 0):
             recording.note_unapplied(key, value)
-    if any("helical" in section for section in settings.sections):
-        raise InputError(f"{path} describes a helical scan, and those are not read")
     return recording
+
+
+def _images(settings: Settings) -> dict[int, Path]:
+    path, prefixes = settings.path, nikon_prefixes(settings)
+    folder = path.parent.joinpath(*PureWindowsPath(settings.text(_MAIN, "InputFolderName")).parts)
+    # A reconstruction's file is named after its slices, which may lie beside it.
+    output = settings.text(_MAIN, "OutputName")
+    slices = re.compile(rf"{re.escape(output)}\D?\d+", re.IGNORECASE) if output else None
+    prefixes += [f"{path.stem}_"] * (not prefixes or path.stem.lower() != output.lower())
+    return numbered_images(folder if folder.is_dir() else path.parent, *prefixes, slices=slices)
 
 
 def _angles(settings: Settings, name: str, images: int) -> tuple[np.ndarray, Path, list[str]]:
     """The stage's own readings where they are there for every view, else the planned steps."""
     count = int(settings.number(_MAIN, "Projections", images))
-    notes: list[str] = []
+    initial, notes = settings.number(_MAIN, "InitialAngle", 0), list[str]()
     if not 0 < count <= 10**6:
         raise InputError(f"{settings.path} has Projections = {count}")
     files = {file.name.lower(): file for file in settings.path.parent.iterdir()}
@@ -79,7 +88,9 @@ def _angles(settings: Settings, name: str, images: int) -> tuple[np.ndarray, Pat
     if settings.text("CTPro", "AngleFile_Use").lower() != "false":
         for file in dict.fromkeys(lists):
             if len(angles := numbered_angles(file)) in (count, count + 1):
-                return np.array(angles[:count]), file, notes
+                # The scanner counts from its first view, wherever that is. Other lists start at the initial angle.
+                from_zero, from_initial = (abs((angles[0] - start + 180) % 360 - 180) for start in (0, initial))
+                return np.array(angles[:count]) + initial * (from_zero < from_initial), file, notes
             notes.append(f"did not use {file.name}, which has {len(angles)} angles for {count} views")
     step = settings.number(_MAIN, "AngularStep")
-    return settings.number(_MAIN, "InitialAngle", 0) + step * np.arange(count), settings.path, notes
+    return initial + step * np.arange(count), settings.path, notes

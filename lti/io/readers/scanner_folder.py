@@ -7,45 +7,22 @@ import numpy as np
 
 from lti.core.errors import InputError
 from lti.io.angles import Angles
+from lti.io.readers.descriptions import description_in as description_in
+from lti.io.readers.image_series import TIFF, named_series, renamed_series, visible_files
 from lti.io.recording import PROJECTIONS, Recording, uniform_field
-from lti.io.text import decoded
-
-_NUMBERED = re.compile(r"(.*?)(\d+)")
 
 
-def description_in(folder: Path) -> Path | None:
-    """The scanner's own file, if the folder has one. Those of reconstructions made from it are passed over."""
-    files = sorted(file for file in folder.iterdir() if not file.name.startswith(".") and file.is_file())
-    for suffix in (".xtekct", ".pca", ".log"):
-        found = [file for file in files if file.suffix.lower() == suffix and (suffix != ".log" or _is_skyscan(file))]
-        if len(found) > 1:
-            stems = [file.stem.lower() for file in files if file.suffix.lower() in (".tif", ".tiff")]
-            named = [
-                f for f in found if any(re.fullmatch(rf"{re.escape(f.stem.lower())}_?\d+", stem) for stem in stems)
-            ]
-            found = named or found
-        if len(found) > 1:
-            raise InputError(f"{folder} holds several scans ({', '.join(f.name for f in found[:4])}): give one of them")
-        if found:
-            return found[0]
-    return None
+def numbered_images(
+    folder: Path, *prefixes: str, suffixes: tuple[str, ...] = TIFF, slices: re.Pattern[str] | None = None
+) -> dict[int, Path]:
+    """The images that are named by a prefix and a number. If the scan was renamed, the one long series there is.
 
-
-def numbered_images(folder: Path, *prefixes: str) -> dict[int, Path]:
-    """The TIFFs that are named by a prefix and a number. If the scan was renamed, the one long series there is."""
-    images = [f for f in folder.iterdir() if f.suffix.lower() in (".tif", ".tiff") and not f.name.startswith(".")]
-    for prefix in filter(None, prefixes):
-        pattern = re.compile(rf"{re.escape(prefix)}(\d+)", re.IGNORECASE)
-        if found := {int(match[1]): file for file in images if (match := pattern.fullmatch(file.stem))}:
-            return dict(sorted(found.items()))
-    series: dict[str, dict[int, Path]] = {}
-    for file in images:
-        if match := _NUMBERED.fullmatch(file.stem):
-            series.setdefault(match[1], {})[int(match[2])] = file
-    long = [files for files in series.values() if 2 * len(files) > max(map(len, series.values()))]
-    if len(long) != 1:
+    ``slices`` matches the names of reconstructed slices, which are never taken for a renamed scan.
+    """
+    files = visible_files(folder)
+    if not (images := named_series(files, prefixes, suffixes) or renamed_series(files, prefixes, slices, suffixes)):
         raise InputError(f"{folder} holds no projections named like {next(filter(None, prefixes), '')}0001.tif")
-    return dict(sorted(long[0].items()))
+    return images
 
 
 def projections(kind: str, description: Path, images: dict[int, Path], angles_deg: np.ndarray, first: int) -> Recording:
@@ -88,13 +65,3 @@ def set_open_beam(recording: Recording, level: float) -> None:
     """These scanners store flat-corrected images, scaled so that air reads ``level``."""
     if level > 0:
         recording.flats = uniform_field(level, *recording.data.shape[1:])
-
-
-def _is_skyscan(log: Path) -> bool:
-    with log.open("rb") as file:
-        start = file.read(8192)
-    try:
-        text = decoded(start).lower()
-    except InputError:
-        return False
-    return "[acquisition]" in text and "object to source" in text
