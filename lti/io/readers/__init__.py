@@ -5,6 +5,7 @@ from pathlib import Path
 
 from lti.core.errors import InputError
 from lti.io.lazy import check_readable, reading
+from lti.io.readers.instruments import reader_by_content, reader_of_file, reader_of_folder
 from lti.io.readers.scanner_folder import description_in
 from lti.io.recording import Recording
 
@@ -14,24 +15,37 @@ _READERS = {
     "arrays.read_text": ".csv .tsv .txt .dat",
     "matlab.read_matlab": ".mat",
     "hdf5.read_hdf5": ".h5 .hdf5 .hdf .nxs .nx",
-    "images.read_images": ".tif .tiff .png",
+    "images.read_images": ".tif .tiff .png .bmp",
     "mrc.read_mrc": ".mrc .mrcs .st .ali .preali",
     "nikon.read_nikon": ".xtekct",
     "skyscan.read_skyscan": ".log",
     "waygate.read_waygate": ".pca",
-    "zeiss.read_zeiss": ".txrm",
+    "zeiss.read_zeiss": ".txrm .xrm",
+    "north_star.read_north_star": ".nsipro",
+    "rtk.read_rtk": ".xml",
+    "rtk.read_metaimage": ".mha .mhd",
+    "dicom_projections.read_dicom_projections": ".dcm",
+    "gatan.read_gatan": ".dm3 .dm4",
+    "velox.read_velox": ".emd",
 }
-_WITH_NAMED_ARRAYS = ("read_npz", "read_matlab", "read_hdf5")
+_WITH_NAMED_ARRAYS = ("read_npz", "read_matlab", "read_hdf5", "read_velox")
+
+
+def _reader_of(path: Path) -> tuple[Path, str | None]:
+    """And what to give it: for a scanner's folder, the file that describes the scan."""
+    if path.is_dir():
+        if (description := description_in(path)) is None:
+            return reader_of_folder(path)
+        path = description
+    by_suffix = next((name for name, suffixes in _READERS.items() if path.suffix.lower() in suffixes.split()), None)
+    return path, reader_of_file(path) or by_suffix or reader_by_content(path)
 
 
 def read_recording(path: Path, dataset: str | None = None, least_axes: int = 2) -> Recording:
     """``dataset`` names the array to take from a file that holds several."""
     check_readable(path)
-    if path.is_dir():
-        with reading(path):
-            path = description_in(path) or path
-    suffix = ".tif" if path.is_dir() else path.suffix.lower()
-    reader = next((name for name, suffixes in _READERS.items() if suffix in suffixes.split()), None)
+    with reading(path):
+        path, reader = _reader_of(path)
     if reader is None:
         raise InputError(f"cannot read {path}: a scan is a folder of images or one of {' '.join(_READERS.values())}")
     module, function = reader.split(".")

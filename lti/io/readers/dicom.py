@@ -1,5 +1,6 @@
 """DICOM images as objects: single slices and enhanced multi-frame files, compressed or not."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -49,19 +50,19 @@ def read_dicom(path: Path) -> tuple[np.ndarray, float | None]:
     dataset = pydicom.dcmread(path)
     if "Rows" not in dataset:
         raise InputError(f"{path} is a DICOM file without an image")
-    stored = _stored_values(dataset)
+    stored = np.array(list(stored_frames(dataset)))
     stored = stored.mean(-1) if dataset.get("SamplesPerPixel", 1) > 1 else stored
     stored = stored.reshape(-1, dataset.Rows, dataset.Columns)
-    scales = (_group(dataset, frame, "PixelValueTransformationSequence") for frame in range(len(stored)))
+    scales = (frame_group(dataset, frame, "PixelValueTransformationSequence") for frame in range(len(stored)))
     pixels: np.ndarray = np.array([apply_modality_lut(*pair) for pair in zip(stored, scales, strict=True)], np.float32)
     if dataset.get("Modality") == "CT":
         pixels = WATER_PER_MM * (1 + pixels / 1000)
     pixels[_is_padding(stored, dataset)] = 0
-    spacing = _group(dataset, 0, "PixelMeasuresSequence").get("PixelSpacing")
+    spacing = frame_group(dataset, 0, "PixelMeasuresSequence").get("PixelSpacing")
     return pixels.clip(0), float(spacing[1]) if spacing else None
 
 
-def _group(dataset: Any, frame: int, name: str) -> Any:
+def frame_group(dataset: Any, frame: int, name: str) -> Any:
     """An enhanced file keeps for each frame, or for all, what a plain one has at its top level."""
     for groups, index in (("PerFrameFunctionalGroupsSequence", frame), ("SharedFunctionalGroupsSequence", 0)):
         if len(dataset.get(groups) or ()) > index and (found := dataset.get(groups)[index].get(name)):
@@ -69,18 +70,20 @@ def _group(dataset: Any, frame: int, name: str) -> Any:
     return dataset
 
 
-def _stored_values(dataset: Any) -> np.ndarray:
+def stored_frames(dataset: Any) -> Iterator[np.ndarray]:
     import imagecodecs
     from pydicom.encaps import generate_frames
+    from pydicom.pixels import iter_pixels
 
     decoder = _DECODERS.get(dataset.file_meta.get("TransferSyntaxUID"))
     if decoder is None or dataset.get("SamplesPerPixel", 1) > 1:
-        return dataset.pixel_array
-    frames = generate_frames(dataset.PixelData, number_of_frames=int(dataset.get("NumberOfFrames") or 1))
-    values = np.array([getattr(imagecodecs, decoder)(frame) for frame in frames]).astype(np.int64)
+        yield from iter_pixels(dataset)
+        return
     span = 1 << dataset.BitsStored
-    # JPEG knows no sign: it holds the two's complement.
-    return (values + span // 2) % span - span // 2 if dataset.PixelRepresentation else values % span
+    for frame in generate_frames(dataset.PixelData, number_of_frames=int(dataset.get("NumberOfFrames") or 1)):
+        values = getattr(imagecodecs, decoder)(frame).astype(np.int64)
+        # JPEG knows no sign: it holds the two's complement.
+        yield (values + span // 2) % span - span // 2 if dataset.PixelRepresentation else values % span
 
 
 def _is_padding(stored: np.ndarray, dataset: Any) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""TIFF and PNG: one sinogram, a stack, or a folder of frames."""
+"""TIFF, PNG and BMP: one sinogram, a stack, or a folder of frames."""
 
 import logging
 import re
@@ -14,14 +14,16 @@ from lti.core.errors import InputError
 from lti.io.lazy import Array, MappedArray, reading, spooled
 from lti.io.recording import DARK_NAME, FLAT_NAME, PROJECTIONS, SINOGRAMS, Recording
 
-_SUFFIXES = (".tif", ".tiff", ".png")
+_SUFFIXES = (".tif", ".tiff", ".png", ".bmp")
+_PICTURES = (".png", ".bmp")
+_LEAST_FRAMES = 3
 
 
 def read_images(path: Path) -> Recording:
     if not path.is_dir():
         usual = SINOGRAMS if "sino" in path.name.lower() else PROJECTIONS
-        return Recording("image" if path.suffix.lower() == ".png" else "TIFF", image_array(path), usual_axes=usual)
-    files = files_in(path, _SUFFIXES)
+        return Recording("image" if path.suffix.lower() in _PICTURES else "TIFF", image_array(path), usual_axes=usual)
+    files = _without_previews(files_in(path, _SUFFIXES))
     # The largest series is the scan, whatever the sample is called.
     series = Counter(map(_series, files)).most_common(1)[0][0]
     others = [file for file in files if _series(file) != series]
@@ -48,14 +50,22 @@ def files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
     return sorted(files, key=lambda f: [float(p) if k % 2 else p for k, p in enumerate(number.split(f.stem.lower()))])
 
 
+def _without_previews(files: list[Path]) -> list[Path]:
+    """Scanners write previews and slices as BMP, so those are projections only where no other format has a series."""
+    others = [file for file in files if file.suffix.lower() != ".bmp"]
+    frames = [file for file in others if not (FLAT_NAME.search(file.stem) or DARK_NAME.search(file.stem))]
+    is_of_bitmaps = len(frames) < _LEAST_FRAMES <= len(files) - len(others)
+    return files if is_of_bitmaps or not others else others
+
+
 def _series(file: Path) -> str:
     return re.sub(r"[-+]?[0-9.]+", "", file.stem.lower().removesuffix(".ome")).strip("_ ")
 
 
 def image_array(path: Path, is_alone: bool = False) -> Array:
     """``is_alone`` takes only this file's pages, where its OME metadata describe a series in many files."""
-    if path.suffix.lower() == ".png":
-        with Image.open(path, formats=["PNG"]) as image:
+    if path.suffix.lower() in _PICTURES:
+        with Image.open(path, formats=["PNG", "BMP"]) as image:
             pixels = np.asarray(image.convert("RGB") if image.mode in ("P", "LA", "RGBA") else image)
         return _grey(pixels, path) if pixels.ndim == 3 else pixels
     complaints = _Complaints()

@@ -1,8 +1,10 @@
-"""Zeiss Xradia ``.txrm``, with the signs of the Core Imaging Library's ZEISSDataReader and of mbirjax's reader.
+"""Zeiss Xradia ``.txrm`` and ``.xrm``, with the signs of the Core Imaging Library's reader and of mbirjax's.
 
 The images are stored from the bottom row up, and the angles turn the object, so this package's are their negatives.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ import olefile
 
 from lti.core.errors import InputError
 from lti.io.angles import Angles
-from lti.io.lazy import spooled
+from lti.io.lazy import reading, spooled
 from lti.io.recording import PROJECTIONS, Frames, Recording
 
 _DTYPES = {3: "u1", 5: "<u2", 10: "<f4"}
@@ -20,13 +22,19 @@ _IMAGES_A_FOLDER = 100
 
 
 def read_zeiss(path: Path) -> Recording:
+    with opened(path) as file:
+        return file.recording()
+
+
+@contextmanager
+def opened(path: Path) -> Iterator["XradiaFile"]:
     if not olefile.isOleFile(str(path)):
-        raise InputError(f"{path} is not a Zeiss .txrm file")
-    with olefile.OleFileIO(str(path), raise_defects=olefile.DEFECT_INCORRECT) as file:
-        return _Txrm(path, file).recording()
+        raise InputError(f"{path} is not a Zeiss {path.suffix.lower()} file")
+    with reading(path), olefile.OleFileIO(str(path), raise_defects=olefile.DEFECT_INCORRECT) as file:
+        yield XradiaFile(path, file)
 
 
-class _Txrm:
+class XradiaFile:
     def __init__(self, path: Path, file: Any) -> None:
         self.path, self.file = path, file
         self.shape = tuple(int(self.first(f"ImageInfo/Image{side}", "<u4")) for side in ("Height", "Width"))
@@ -56,15 +64,20 @@ class _Txrm:
         data = spooled(self.image(name, "ImageInfo/DataType") for name in names)
         recording = Recording("Zeiss", data, PROJECTIONS, values="counts", flips=(-2,))
         recording.angles = Angles(-angles[:views].astype(float), f"{self.path}, negated", "deg")
-        recording.flats = self._references()
-        self._set_geometry(recording)
+        recording.flats = self.references()
+        self.set_geometry(recording)
         across, up = (self.values(f"Alignment/{axis}-Shifts")[:views] for axis in "XY")
         if len(across) == len(up) == views and (across.any() or up.any()):
             recording.shifts = np.stack([up, -across], 1).astype(float)  # The file holds what undoes each move.
         return recording
 
-    def _references(self) -> Frames | None:
-        if self.first("ImageInfo/OriginalDataRefCorrected", "<u4"):
+    @property
+    def is_divided(self) -> bool:
+        """Whether the images have been divided by their reference already."""
+        return bool(self.first("ImageInfo/OriginalDataRefCorrected", "<u4"))
+
+    def references(self) -> Frames | None:
+        if self.is_divided:
             return None
         for group in ("ReferenceData", "MultiReferenceData"):
             streams = [entry for entry in self.file.listdir() if len(entry) == 2 and entry[0] == group]
@@ -73,7 +86,7 @@ class _Txrm:
                 return Frames(np.array([self.image(name, f"{group}/DataType") for name in names]), PROJECTIONS)
         return None
 
-    def _set_geometry(self, recording: Recording) -> None:
+    def set_geometry(self, recording: Recording) -> None:
         voxel = self.first("ImageInfo/PixelSize") / 1000  # At the object, in µm.
         source, behind = (abs(self.first(f"ImageInfo/{name}")) for name in ("StoRADistance", "DtoRADistance"))
         kind = self.values("ImageInfo/XrayGeometry", "<i4")
