@@ -111,7 +111,7 @@ def _with_mdoc(recording: Recording, path: Path) -> Recording:
     mdoc, angles = read_mdoc(path), read_angles(path)
     axis, notes = stated_tilt_axis("", None, mdoc)
     return replace(
-        _noted(recording, *notes),
+        _noted(recording, *(note for note in (*notes, *mdoc.notes) if note not in recording.notes)),
         angles=angles,
         tilt_axis_deg=recording.tilt_axis_deg if axis is None or recording.is_aligned else axis,
         is_tilt_series=True,

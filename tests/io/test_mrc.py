@@ -237,6 +237,16 @@ def test_doses_follow_the_stacks_order(tmp_path, stack, mdoc):
         np.testing.assert_allclose(recording.doses, 3 * (times[views] + 1) + 5 * (mdoc == "prior doses"))
 
 
+def test_a_damaged_time_leaves_the_doses_unknown(tmp_path):
+    times = ["2023-08-01 17:51:04", "2023-08-01 17:50:04", "2023-08-01 17:52:04"]
+    for last, expected in ((times[2], [4, 2, 6]), ("later", None)):
+        images = (f"[ZValue = {k}]\nTiltAngle = {k}\nExposureDose = 2\nDateTime = {{}}\n" for k in range(3))
+        (tmp_path / "ts.mdoc").write_text("".join(images).format(*times[:2], last))
+        np.testing.assert_equal(
+            read_recording(write(tmp_path / f"ts.{'mrc' if expected else 'st'}", TINY[:3])).doses, expected
+        )
+
+
 @pytest.mark.parametrize(("name", "columns"), [("ts.rawtlt", 2), ("ts_TLT.txt", 2), ("ts_TLT.txt", 3)])
 def test_aretomos_lists_with_the_order_of_acquisition(tmp_path, name, columns):
     order = np.argsort(DOSE_ORDER) + 1

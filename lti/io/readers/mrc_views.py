@@ -41,6 +41,7 @@ def set_angles_and_doses(
     if in_header is not None:
         stated.append(Angles(in_header, f"the header of {path}", "deg"))
     if mdoc:
+        recording.notes += mdoc.notes
         stated.append(Angles(np.array(mdoc.angles_deg), str(mdoc_path), "deg"))
         if not any(len(angles.values) == recording.data.shape[0] for angles in stated[:-1]):
             # Stacks are often sorted later, and their mdoc is not.

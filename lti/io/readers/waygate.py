@@ -1,6 +1,5 @@
 """Waygate (GE phoenix) folders, described by the ``.pca`` and ``.pcp`` of datos|x. The signs are those of tomviz."""
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -93,9 +92,12 @@ def _stage_positions(path: Path, numbers: list[int]) -> tuple[np.ndarray, list[s
     """The angle of each of these images, from the table that the scanner keeps, and notes on its other columns."""
     names: list[str] = []
     rows: dict[int, dict[str, str]] = {}
-    for line in map(plain, read_lines(path)):
-        fields = re.findall(r"[^\s;\"]+", line.lower())
-        if "imgnr" in fields and "rotpos" in fields:
+    mark = "\t"
+    for line in (plain(line).lower() for line in read_lines(path)):
+        is_heading = "imgnr" in line and "rotpos" in line
+        mark = next((m for m in "\t;,|" if m in line), " ") if is_heading else mark
+        fields = [field.strip(' "') for field in (line.split() if mark == " " else line.split(mark))]
+        if is_heading:
             names = fields
         elif (row := dict(zip(names, fields, strict=False))).get("imgnr", "").isdecimal():
             rows[int(row["imgnr"])] = row  # An image that was taken again has a later line.
