@@ -14,8 +14,10 @@ from lti.io.recording import Recording
 def read_diondo(path: Path) -> Recording:
     fields = read_xml(path)
     for name, kind in (("HelixMode", "a helical scan"), ("Laminography", "a laminography")):
-        if fields.text(f"ScanParameter/{name}").lower() not in ("", "false", "0"):
-            raise InputError(f"{path} describes {kind}, and only Diondo's circular scans are read")
+        if (stated := fields.text(f"ScanParameter/{name}")).lower() not in ("", "false", "0"):
+            raise InputError(
+                f"{path} has {name} = {stated[:30]!r}: that is {kind}, and only Diondo's circular scans are read"
+            )
     recon, stage = fields.group("Recon"), fields.group("Geometrie")
     count, shape = (
         recon.positive("ProjectionCount"),

@@ -34,7 +34,7 @@ class MetaImage:
                 key, _, value = line.decode("utf-8-sig", errors="replace").partition("=")
                 key = key.strip().lower()
                 header[_SYNONYMS.get(key, key)] = value.strip()
-                if key == "elementdatafile":
+                if key == "elementdatafile" and header[key]:
                     return cls(path, header, file.tell())
         raise InputError(f"{path} is not a MetaImage file: it has no ElementDataFile")
 

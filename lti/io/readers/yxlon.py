@@ -9,7 +9,7 @@ from lti.core.errors import InputError
 from lti.io.readers.raw_frames import folder_named, stepped_projections
 from lti.io.readers.xml_fields import number_in, read_xml
 from lti.io.recording import Recording
-from lti.io.text import read_lines
+from lti.io.text import plain, read_lines
 
 _FOLDERS = ("Projections", "Projektionen")
 
@@ -23,8 +23,8 @@ def _by_xml(path: Path) -> Recording:
     orbit = scan.group("ScanTrajectory")
     if (kind := orbit.element.get("type", "").rpartition(":")[2]).lower() != "circletrajectory":
         raise InputError(f"{path} has the trajectory {kind[:30]!r}, and only a CircleTrajectory is read")
-    for name, plain in (("DetectorOrientation", "original"), ("DetectorFlipDirections", "none")):
-        if scan.text(name).lower() not in ("", plain):
+    for name, usual in (("DetectorOrientation", "original"), ("DetectorFlipDirections", "none")):
+        if scan.text(name).lower() not in ("", usual):
             raise InputError(f"{path} has {name} = {scan.text(name)[:30]!r}, and how that lays the images is not known")
     count, unit = orbit.positive("NumberOfProjections"), orbit.positive("PixelPitch")
     shape = scan.positive("ProjectionSize/Height"), scan.positive("ProjectionSize/Width")
@@ -49,7 +49,7 @@ def _by_xml(path: Path) -> Recording:
 
 def _by_text(path: Path) -> Recording:
     """Older scanners write a value, a tab and the value's name on each line."""
-    lines = [cells for line in read_lines(path) if len(cells := [c for c in line.split("\t") if c.strip()]) > 1]
+    lines = [cells for line in read_lines(path) if len(cells := [c for c in plain(line).split("\t") if c.strip()]) > 1]
 
     def number(name: str, default: float | None = None) -> float:
         texts = [cells[0].strip('\ufeff" ') for cells in lines if cells[-1].strip('" ').lower() == name.lower()]
