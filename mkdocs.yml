@@ -24,6 +24,7 @@ nav:
   - index.md
   - What you hold:
       - files.md
+      - instruments.md
       - cone-beam.md
       - laminography.md
       - tomosynthesis.md
