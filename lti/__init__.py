@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from lti.operators.radon import Radon as Radon
     from lti.pipeline.load import calibrate as calibrate
     from lti.pipeline.load import load as load
+    from lti.pipeline.load import load_time_steps as load_time_steps
     from lti.pipeline.reconstruct import reconstruct as reconstruct
     from lti.report.overlay import save_steps_sheet as save_steps_sheet
 
@@ -54,6 +55,7 @@ _HOMES = {
     "Wedge": "core.wedge",
     "load_result": "io.hdf5",
     "load": "pipeline.load",
+    "load_time_steps": "pipeline.load",
     "calibrate": "pipeline.load",
     "reconstruct": "pipeline.reconstruct",
     "microlocal_steps": "methods.microlocal",

@@ -5,6 +5,7 @@ Each is decided once, from the whole file and all its views, and then holds for 
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,19 +17,25 @@ from lti.calibration.axis import quick_offset
 from lti.calibration.bad_rays import BadRays
 from lti.calibration.collimator import inside_the_beam
 from lti.calibration.conversion import Conversion
+from lti.calibration.cryo import cryo_filter
 from lti.calibration.decision import decided_pose
+from lti.calibration.filtered import FilteredViews, ViewFilter
 from lti.calibration.findings import STARVED_SHARE, Findings
 from lti.calibration.jumps import views_jump
+from lti.calibration.phase import phase_filter, warn_of_fringes
 from lti.calibration.photons import is_short_of_photons, photon_weights
 from lti.calibration.pose import Pose, is_short_sweep, view_times
 from lti.calibration.rays import Rays
+from lti.calibration.repeats import steadiest_views
 from lti.calibration.resampling import Resampler
 from lti.calibration.response import exposure_errors, hardening_to_apply
 from lti.calibration.rings import LEAST_TURN_DEG, PixelGains
 from lti.calibration.scanner import FoundPose, find_pose
 from lti.calibration.sheet_values import rough_part
 from lti.calibration.stripes import remove_stripes
+from lti.calibration.thon_rings import warn_of_thon_rings
 from lti.core.equivalence import as_vectors
+from lti.core.errors import InputError
 from lti.core.geometry import Geometry
 from lti.core.scan import HARDENING, Estimate, Scan
 from lti.core.transforms import Transforms
@@ -39,7 +46,10 @@ from lti.io.recording import Recording
 from lti.problem.levels import as_slice
 from lti.problem.noise import noise_level, thinned
 from lti.problem.source import Source, rows_around, sampled_rows
+from lti.region.faces import find_slab
 from lti.region.growth import path_growth
+from lti.region.shadow import Shadow
+from lti.region.slab import facing_angle, upright_angle
 
 _RAISED_AIR, _FAINTLY_RAISED_AIR = 0.01, 0.002
 """Of the object's contrast. Air between the two is corrected only if it lies far outside the noise."""
@@ -78,6 +88,7 @@ class Calibration:
         self._gains: np.ndarray | float = 1.0
         self._aligner: Resampler | None = None
         self._unshifter: Resampler | None = None
+        self._filtered: FilteredViews | None = None
         self._poser: Resampler | None = None
         self._pixel_gains: PixelGains | None = None
         self._hardening = 0.0
@@ -108,23 +119,28 @@ class Calibration:
         if options.mend and not options.remove_stripes and not recording.is_tilt_series:
             self._find_rings(self._sample)
         self._align(given, options)
+        self._filter()
         # Alignment has placed a tilt series, whose views are too noisy for more.
         is_placed = self.alignment.is_centred or bool(self.conversion.sheet and recording.is_tilt_series)
         if (options.mend and not is_placed) or "auto" in (options.detector_offset, options.center, options.axis_tilt):
-            found = find_pose(self._source())
-            if found and found.is_gross and is_free and options.align is None and views_jump(self._source().overview):
+            found = find_pose(self._steady())
+            if found and found.is_gross and is_free and options.align is None and views_jump(self._steady().overview):
                 self._align(None, replace(options, align=True))
+                self._forget()
                 findings.warn(
                     "the object moves from view to view. The views were aligned, which leaves the volume's place open "
                     "and may leave some blur. Use --align to accept that, or --no-align to keep them."
                 )
-                found = find_pose(self._source())
-            self._apply(decided_pose(found, self._source, options, recording.is_cone, findings))
+                found = find_pose(self._steady())
+            self._apply(decided_pose(found, self._steady, options, recording.is_cone, findings))
             if found is not None and options.mend and not found.is_gross:
                 self._find_response(found)
+        if options.level:
+            self._level()
 
     def read(self, rows: slice) -> Rays:
-        rays = self._aligned(rows) if self._poser is None else self._poser.read(self._aligned, rows)
+        read = self._aligned if self._filtered is None else self._filtered.read
+        rays = read(rows) if self._poser is None else self._poser.read(read, rows)
         if not self._hardening:
             return rays
         return replace(rays, values=rays.values * (1 + self._hardening * rays.values))
@@ -137,6 +153,24 @@ class Calibration:
 
     def _aligned(self, rows: slice) -> Rays:
         return self._recorded(rows) if self._aligner is None else self._aligner.read(self._recorded, rows)
+
+    def _filter(self) -> None:
+        """Undoes the contrast that the user names, or warns of one that the views plainly show."""
+        options, recording, findings, views = self._options, self._recording, self._findings, self.views
+        choose: Callable[..., ViewFilter] | None = None
+        if options.phase:
+            choose = partial(phase_filter, views=views, geometry=self.geometry, given=options.phase)
+        elif options.defocus or options.dose:
+            sheet_tilt = self.conversion.sheet.tilt_deg if self.conversion.sheet else None
+            choose = partial(cryo_filter, views=views, geometry=self.geometry, tilt_deg=sheet_tilt, options=options)
+        elif options.mend and options.phase is None and not recording.is_tilt_series:
+            sample = self._levelled(self._sample).values[:, views]
+            warn_of_fringes(sample, len(sample) == self._row_count, self.geometry, findings)
+        if options.mend and options.defocus is None and recording.is_tilt_series:
+            warn_of_thon_rings(self.conversion, views, self.geometry, findings)
+        if choose is not None:
+            choose = partial(choose, recording=recording, findings=findings)
+            self._filtered = FilteredViews(self._aligned, self.conversion.frames.shape, choose)
 
     def _apply(self, pose: Pose) -> None:
         stated, times = self.geometry, view_times(self.geometry)
@@ -161,7 +195,7 @@ class Calibration:
             )
         fitted, error = float(found.estimates["hardening"][0]), found.errors["hardening"]
         if options.hardening is None and not self._recording.is_tilt_series and self.conversion.ground is None:
-            share = hardening_to_apply(self._source(), fitted, error, found.peak)
+            share = hardening_to_apply(self._steady(), fitted, error, found.peak)
             self._hardening = share / found.peak
             value, error = (share or fitted) / found.peak, error / found.peak
             findings.estimates[HARDENING] = Estimate(HARDENING, "", 0.0, value, error, bool(share))
@@ -190,11 +224,34 @@ class Calibration:
     def _forget(self) -> None:
         """The rays that were kept are out of date."""
         self._held = None
-        for resampler in filter(None, (self._unshifter, self._aligner, self._poser)):
-            resampler.forget()
+        for stage in (self._unshifter, self._aligner, self._filtered, self._poser):
+            if stage is not None:
+                stage.forget()
 
     def _source(self, geometry: Geometry | None = None) -> Source:
         return _Corrected(self.read, geometry or self.geometry, self._row_count)
+
+    def _steady(self, geometry: Geometry | None = None) -> Source:
+        """The views that show one state of the object: all, or the middle of a time series."""
+        if self._options.time_steps is None:
+            return self._source(geometry)
+        views = steadiest_views(self.geometry, self._options.time_steps)
+
+        def read(rows: slice) -> Rays:
+            rays = self.read(rows)
+            return Rays(rays.values[:, views], None if rays.weights is None else rays.weights[:, views])
+
+        return _Corrected(read, geometry or self.geometry.views(views), self._row_count)
+
+    def _level(self) -> None:
+        overview, geometry = self._steady().overview, self.geometry
+        tilt = facing_angle(overview, Shadow.of(overview)) if geometry.is_planar and geometry.axis[2] == 1 else None
+        if tilt is None:
+            raise InputError("--level needs a flat sample that fills the views of a tilt series, and these show none")
+        slab = find_slab(overview, tilt)
+        turn = (tilt if slab is None else slab.tilt_deg) - upright_angle(geometry)
+        self._turn_to(geometry.at_angles(geometry.angles_deg - turn))
+        self._findings.note(f"{turn:z.1f}° was subtracted from the angles, so that the sample lies level.")
 
     def _turn_to(self, geometry: Geometry) -> None:
         self.geometry, self.views = geometry, self.views[geometry.views(self.views).path[0]]

@@ -36,6 +36,8 @@ def decided_pose(
         found and not found.is_gross and found.errors.get("tilt", 90) < _SURE_TILT_DEG
     ):
         raise InputError("the data cannot determine the axis tilt: give --axis-tilt a number")
+    if found and options.time_steps:  # What changes within the fitted views says nothing of the others.
+        found = found._replace(pose=found.pose.only(set(found.pose.changes) - {"drift", "step", "angles"}))
     pose = STATED if found is None else _without_fixed(found, stated, fixed, findings)
     is_asked = "auto" in (options.detector_offset, options.center)
     if not is_asked and ("offset" in fixed or is_short_sweep(stated)):

@@ -16,6 +16,7 @@ from lti.calibration.fit import FIT_FLOOR, CoarseFit, Fit
 from lti.calibration.jumps import with_free_shifts
 from lti.calibration.parameters import contradiction, estimate_of, is_contradiction
 from lti.calibration.pose import Pose
+from lti.calibration.repeats import changing_object
 from lti.calibration.scanner import find_pose, has_a_sense
 from lti.core.errors import InputError
 from lti.core.scan import Scan
@@ -35,6 +36,7 @@ _EXPLAINED = 0.6
 _LEAST_BINS = 0.75
 _GROSS_MISFIT = 0.04
 """Of the spread of the data, beyond the noise."""
+_UNKNOWN = "the cause is unknown"
 _RAISED_ENDS = 0.02
 _SHUFFLED = 2.0
 """Views are this many times further from the next in angle than from the most alike, if they are out of order."""
@@ -46,6 +48,15 @@ Explanations = Iterator[tuple[Scan | Fit, str]]
 def diagnose(source: Source | Scan, slab: Slab | None = None) -> list[str]:
     """Warnings that are the scan's fault, whatever the method. ``slab`` is the one that was found in it, if any."""
     source = InMemory(source) if isinstance(source, Scan) else source
+    if changes := changing_object(source):
+        return changes
+    faults = _explained_misfit(source, slab)
+    # Opposite views also differ where the pose or the angles are wrong, so those are ruled out first.
+    is_open = bool(source.sample.estimates) and all(_UNKNOWN in fault for fault in faults)
+    return (changing_object(source, is_opposite=True) if is_open else []) or faults
+
+
+def _explained_misfit(source: Source, slab: Slab | None) -> list[str]:
     scan = source.overview
     region = generous_region(scan, slab)
     if (coarse := CoarseFit.of(scan, region)) is None or any(map(is_contradiction, source.sample.warnings)):
@@ -80,7 +91,7 @@ def diagnose(source: Source | Scan, slab: Slab | None = None) -> list[str]:
     if misfit < gross or (source.sample.estimates and _is_cut_off(scan, coarse, region, gross)):
         return _misplaced_axis(source)
     return [
-        f"no image fits these data: a coarse one misses them by {misfit:.0%}, and the cause is unknown. "
+        f"no image fits these data: a coarse one misses them by {misfit:.0%}, and {_UNKNOWN}. "
         "Compare what lti info shows with what you know of the scan."
     ]
 

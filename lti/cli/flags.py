@@ -41,6 +41,12 @@ READING: Flags = {
     "alignment": (str, "FILE", "An IMOD .xf, AreTomo .aln or SerialEM .mdoc file to align the views by."),
     "remove_stripes": (bool, None, "Remove the stripes that become rings."),
     "hardening": (str, "auto|none|C0,C1,...", "Beam hardening: found, kept, or y becomes C0 + C1 y + C2 y^2 ..."),
+    "phase": (str, "auto|MM", "Remove phase contrast's fringes by Paganin's filter, with this length."),
+    "defocus": (str, "UM|FILE", "Correct the CTF: the underfocus, or IMOD's, CTFFIND's or AreTomo's file of it."),
+    "voltage": (float, "KV", "Of the microscope, if the files do not give it. 300 by default."),
+    "amplitude_contrast": (float, "SHARE", "Of the CTF. 0.07 by default."),
+    "dose": (str, "PER_VIEW|auto", "Weight by dose: electrons per square angstrom in a view, or the mdoc's."),
+    "level": (bool, None, "Turn the image about the tilt axis, so that a tilted lamella lies level."),
     "bin": (int, "N", "Average each N detector bins, and with a 3D geometry N rows too."),
 }
 

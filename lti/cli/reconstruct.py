@@ -35,6 +35,7 @@ def reconstruct(
     support: Annotated[Path | None, Option(metavar="FILE", help="A mask that is 0 where the object is absent.")] = None,
     thickness: Annotated[str | None, Option(metavar="N|auto", help="Of a flat sample, in pixels.")] = None,
     region: Annotated[str | None, Option(metavar="S0:S1,R0:R1,C0:C1", help="Only this part of the image.")] = None,
+    time_steps: Annotated[int | None, Option(metavar="N", help="A volume for each of N runs of the views.")] = None,
     memory: Annotated[float | None, Option(metavar="GB", help="The most that a process may take.")] = None,
     adapt: Annotated[float | None, Option(metavar="MINUTES", help="Fine-tune the model on this volume.")] = None,
     save_model: Annotated[Path | None, Option(metavar="FILE", help="Keep the model that --adapt leaves.")] = None,
@@ -54,16 +55,18 @@ def reconstruct(
     from lti.core.memory import memory_capped, shared_among
     from lti.core.scan import Detail
     from lti.io.alignment_files import alignment_paths
-    from lti.io.geometry3d import save_vectors
     from lti.io.load_options import LoadOptions
     from lti.io.pictures import save_png, tiled
+    from lti.io.vectors import save_vectors
     from lti.io.writers import check_method, check_output
     from lti.networks import store
     from lti.pipeline.load import ScanFile
+    from lti.pipeline.plan import Plan
     from lti.pipeline.reconstruct import make_plan
     from lti.report.boundary import CrossViews, save_boundary
     from lti.report.preview import Preview
     from lti.volume.stream import stream
+    from lti.volume.time_series import check_time_axis, stream_steps
 
     began = time.monotonic()
     check_output(output)
@@ -71,6 +74,10 @@ def reconstruct(
     extras = {"--segmentation": (segmentation, ".png"), "--boundary": (boundary, ".png"), "--report": (report, ".html")}
     extras["--save-model"] = (save_model, ".safetensors")
     _check_extras(extras)
+    if time_steps is not None:
+        check_time_axis(output)
+        if flag := next((flag for flag, (path, _) in extras.items() if path), "--adapt" if adapt else None):
+            raise InputError(f"{flag} is for one volume: use --arc in place of --time-steps")
     if save_model and adapt is None:
         raise InputError("--save-model keeps an adapted model, so it needs --adapt MINUTES")
     inputs = [scan, model, support, *(described.get(name) for name in ("angles", "flats", "darks", "vectors"))]
@@ -85,11 +92,16 @@ def reconstruct(
     options |= {} if region is None else {"region": region}
 
     with progress_shown(), memory_capped(shared_among(workers) if memory is None else memory):
-        file = ScanFile(scan, LoadOptions(**described))
+        file = ScanFile(scan, LoadOptions(**described, time_steps=time_steps))
         check_distinct(outputs, file.linked)
         if save_geometry:
             save_vectors(file.recorded_geometry(), save_geometry)
-        plan = make_plan(file, method, None, model, options, device, support, adapt)
+
+        def planned(source: ScanFile, name: str) -> Plan:
+            return make_plan(source, name, None, model, options, device, support, adapt)
+
+        steps = file.time_steps() if time_steps else [file]
+        plan = planned(steps[len(steps) // 2], method)
         if save_model and plan.adapted is not None:
             store.save_model(plan.adapted, save_model, description=f"adapted to {scan.name} for {adapt:g} minutes")
         elif save_model:
@@ -98,7 +110,10 @@ def reconstruct(
         across = CrossViews(len(plan.slices)) if boundary and len(plan.slices) > 1 else None
         with _runner(workers, scheduler) as runner:
             watchers = [watcher for watcher in (preview, across) if watcher]
-            result = stream(file, plan, output, runner, watchers, lambda note: say_notes([note]))
+            if time_steps:
+                result = stream_steps(steps, planned, plan, output, runner, _tell)
+            else:
+                result = stream(file, plan, output, runner, watchers, _tell)
     if save_alignment:
         file.alignment.save(save_alignment)
     if preview and segmentation:
@@ -120,6 +135,7 @@ def reconstruct(
         if result.settings.get(key) is not None
     )
     shape = "x".join(map(str, ([len(plan.slices)] if file.is_stack else []) + list(result.grid.shape[-2:])))
+    shape = f"{time_steps} time steps of {shape}" if time_steps else shape
     seconds = time.monotonic() - began
     residual = "" if math.isnan(result.residual) else f", residual {result.residual:.2%}"
     print(plain(f"wrote {output}: {shape} by {result.method} ({chosen}){residual}, {seconds:.1f} s"))
@@ -134,6 +150,10 @@ def parse_settings(settings: list[str] | None) -> dict[str, str]:
         if "=" not in setting:
             raise InputError(f"--set takes KEY=VALUE, not {setting!r}")
     return {key.strip(): value.strip() for key, value in (setting.split("=", 1) for setting in settings or [])}
+
+
+def _tell(note: str) -> None:
+    say_notes([note])
 
 
 def _check_extras(extras: dict[str, tuple[Path | None, str]]) -> None:

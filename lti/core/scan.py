@@ -176,7 +176,9 @@ class Scan:
         past_first = angles - first + slack
         literal = (past_first >= 0) & (past_first <= span + 2 * slack)
         # A full turn often ends on a repeat of its first view, which an arc from 0° does not mean.
-        repeat = np.isin(np.round(angles % 360, 4), np.round(angles[literal] % 360, 4))
+        heights = getattr(self.geometry, "vectors", np.zeros((len(angles), 12)))[:, 5]
+        places = np.round(angles % 360, 4) + 1j * np.round(heights, 6)  # On a helix the same angle is a new view.
+        repeat = np.isin(places, places[literal])
         kept = np.flatnonzero(literal | ((past_first % 360 <= span + 2 * slack) & ~repeat))
         if kept.size == 0:
             raise InputError(

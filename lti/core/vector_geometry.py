@@ -10,8 +10,12 @@ from scipy.spatial.transform import Rotation
 from lti.core.errors import InputError, finite_number, positive_number
 from lti.core.geometry import angle_list, source_distances, window_shift
 from lti.core.geometry3d import Geometry3D, circular_frames, detector_counts
+from lti.core.grid import Grid
 from lti.core.orbits import Orbit, orbits_of
 from lti.core.wedge import along_the_path
+
+_LEAST_TRAVEL = 0.25
+"""Of the detector's height. Less is a drift."""
 
 
 class VectorGeometry(Geometry3D):
@@ -163,6 +167,17 @@ class VectorGeometry(Geometry3D):
             return [Orbit(np.arange(len(self.vectors)), np.array([0.0, 0, 1]), self.angles_deg, True)]
         middles = ((orbit, along_the_path(orbit.angles_deg)[1][[0, -1]].mean()) for orbit in orbits_of(self))
         return [orbit._replace(angles_deg=(orbit.angles_deg - middle + 180) % 360 - 180) for orbit, middle in middles]
+
+    def default_grid(self) -> Grid:
+        """Also covers how far the scanner travels along the detector's columns, as on a helix."""
+        grid, (first, centres, _, down) = super().default_grid(), self.frames
+        if np.ptp(down, axis=0).max() > 0.02 * np.linalg.norm(down[0]):
+            return grid
+        axis = int(np.abs(down[0]).argmax())
+        moves = [np.ptp(points[:, axis]) for points in (first, centres)[self.beam != "cone" :]]
+        travel, shape = round(min(moves) / grid.pixel_size), list(grid.shape)
+        shape[2 - axis] += travel * (travel > _LEAST_TRAVEL * self.detector_rows)
+        return Grid(tuple(shape), grid.pixel_size)
 
     def resampled(self, shape: tuple[int, int], zoom: tuple[float, float]) -> Self:
         return type(self)(self.vectors * np.repeat([1, 1, zoom[1], zoom[0]], 3), shape, self.beam)

@@ -52,6 +52,20 @@ def _sinogram_axes(values: np.ndarray, angle_count: int | None) -> tuple[Axes, s
     return upright, _assumed(values.shape, upright, doubt)
 
 
+def keeps_mass_along(recording: Recording, axis: int) -> bool:
+    """Whether a stack shows air at the detector's ends, and views along this one of its first two axes.
+
+    From view to view the values change and their sum does not. From slice to slice both do.
+    """
+    picks = [np.unique(np.linspace(0, side - 1, _SAMPLED_FRAMES).astype(int)) for side in recording.data.shape[:2]]
+    lines = np.nan_to_num([[recording.data[int(a), int(b)] for b in picks[1]] for a in picks[0]]).astype(float)
+    if not np.ptp(lines[..., [0, -1]]) < 0.2 * np.ptp(lines):
+        return False
+    steps = (np.diff(lines, axis=k) for k in (axis, 1 - axis))
+    own, other = (np.abs(step.mean(2)).mean() / (np.abs(step).mean() + 1e-30) for step in steps)
+    return bool(_CLEARLY * own < other)
+
+
 def _slices_and_bins_are_swapped(recording: Recording, axes: Axes) -> bool:
     """Mass stays in its slice, so the profile along the rotation axis is the same in every view."""
     angle_axis = axes.index("angle")

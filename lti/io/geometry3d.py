@@ -5,15 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from lti.core.atomic import atomic_path
 from lti.core.cone_beam import ConeBeam
 from lti.core.errors import InputError
 from lti.core.geometry3d import Geometry3D
 from lti.core.vector_geometry import VectorGeometry
 from lti.io.load_options import GEOMETRY_KEYS, TILT_KEYS, LoadOptions
-from lti.io.readers import read_recording
+from lti.io.vectors import is_marked_parallel, read_vectors
 
-_PARALLEL_MARK = "parallel beam, by vectors"
 _USUAL_TILT_DEG = 35.0
 """Where the search for a laminography's tilt starts."""
 _NEGLIGIBLE_SHIFT = 0.05
@@ -30,7 +28,7 @@ def given_vectors(options: LoadOptions, from_file: dict[str, Any]) -> np.ndarray
     if options.geometry == "fan":
         raise InputError("the vectors (--vectors) are those of --geometry cone or parallel, not fan")
     if isinstance(vectors, str | Path):
-        vectors = _read_vectors(Path(vectors))
+        vectors = read_vectors(Path(vectors))
     return VectorGeometry(vectors, (1, 1), _beam(options, from_file)).vectors
 
 
@@ -68,30 +66,7 @@ def geometry_3d(
     return VectorGeometry(np.hstack([cone.central_rays, cone.vectors[:, 3:]]), detector_shape, "parallel")
 
 
-def _read_vectors(path: Path) -> np.ndarray:
-    """An evenly stepped first column is the source's x here, and no label."""
-    recording = read_recording(path, None)
-    values, labels = recording.data[...], recording.labels.get(0)
-    return np.c_[labels.values, values] if labels is not None and values.shape[1:] == (11,) else values
-
-
-def save_vectors(geometry: VectorGeometry, path: Path) -> None:
-    """As text, or as .npy. ``--vectors`` reads either."""
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        if path.suffix.lower() == ".npy":
-            np.save(file, geometry.vectors)
-        else:
-            np.savetxt(file, geometry.vectors, "%.12g", header=_PARALLEL_MARK * (geometry.beam == "parallel"))
-
-
-def _is_marked_parallel(vectors: Any) -> bool:
-    if not isinstance(vectors, str | Path) or not Path(vectors).is_file():
-        return False
-    with Path(vectors).open("rb") as file:
-        return _PARALLEL_MARK.encode() in file.readline(200)
-
-
 def _beam(options: LoadOptions, from_file: dict[str, Any]) -> str:
     if options.geometry or options.vectors is None:
         return options.geometry or from_file["geometry"]
-    return "parallel" if _is_marked_parallel(options.vectors) else "cone"
+    return "parallel" if is_marked_parallel(options.vectors) else "cone"

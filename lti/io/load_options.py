@@ -1,6 +1,8 @@
 """What a user may say about a file. Each field is a keyword of ``lti.load`` and a flag of the command."""
 
+import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,13 @@ GEOMETRY_KEYS = ("geometry", "source_origin", "source_detector", "detector_spaci
 TILT_KEYS = ("axis_tilt", "detector_roll", "detector_row_offset")
 
 _CHOICES = {"angle_unit": ("deg", "rad"), "geometry": ("parallel", "fan", "cone"), "values": ("counts", "integrals")}
+_RANGES = {
+    "phase": (0, math.inf, "a length from 0 up, or auto"),
+    "defocus": (0, 100, "micrometres of underfocus, from 0 to 100, or a file"),
+    "voltage": (10, 3000, "kilovolts, such as 300"),
+    "amplitude_contrast": (0.01, 1, "a share from 0.01 to 1"),
+    "dose": (0, 100, "the electrons per square ångström of one view, up to 100, or auto"),
+}
 
 
 @dataclass(frozen=True)
@@ -46,18 +55,43 @@ class LoadOptions:
     detector_roll: float | None = None
     detector_row_offset: float | None = None
     slice_spacing: float | None = None
+    phase: float | str | None = None
+    defocus: float | str | Path | None = None
+    voltage: float | None = None
+    amplitude_contrast: float | None = None
+    dose: float | str | None = None
+    level: bool = False
+    time_steps: int | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) not in (None, *choices):
                 raise InputError(f"--{name.replace('_', '-')} must be {' or '.join(choices)}, not {value!r}")
         positive_count("--bin", self.bin)
-        for name in ("detector_offset", "center", "background", "axis_tilt"):
+        for name in ("detector_offset", "center", "background", "axis_tilt", "phase", "dose"):
             object.__setattr__(self, name, _number_or_auto(getattr(self, name), f"--{name.replace('_', '-')}"))
+        self._check_contrast()
+        if self.time_steps is not None:
+            positive_count("--time-steps", self.time_steps)
+            if self.arc is not None:
+                raise InputError("--time-steps divides all the views, and --arc keeps some: give one of them")
         if self.center is not None and self.detector_offset is not None:
             raise InputError("--center and --detector-offset say the same thing: give one of them")
         object.__setattr__(self, "size", parse_size(self.size))
         object.__setattr__(self, "hardening", _coefficients(self.hardening))
+
+    def _check_contrast(self) -> None:
+        with suppress(TypeError, ValueError):  # Anything else names a file.
+            object.__setattr__(self, "defocus", float(self.defocus))  # type: ignore[arg-type]
+        for name, (low, high, unit) in _RANGES.items():
+            value, flag = getattr(self, name), f"--{name.replace('_', '-')}"
+            is_word = isinstance(value, str | Path) and name in ("phase", "defocus", "dose")
+            if value is not None and not is_word and not low <= finite_number(flag, value) <= high:
+                raise InputError(f"{flag} takes {unit}, not {value:g}")
+        if self.given("voltage", "amplitude_contrast") and not (self.defocus or self.dose):
+            raise InputError("--voltage and --amplitude-contrast describe a microscope: give --defocus or --dose too")
+        if self.phase and (self.defocus or self.dose):
+            raise InputError("--phase is for X-rays, and --defocus and --dose are for electrons: give one kind")
 
     @classmethod
     def of(cls, keywords: dict[str, Any]) -> "LoadOptions":

@@ -1,5 +1,6 @@
 """Coarser copies of a stored volume, which viewers show while zoomed out."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,12 @@ def fill_halved(source: Any, target: Any, axes: tuple[int, ...]) -> None:
     if source.ndim == 2:
         target[...] = halved(source[...], axes)
         return
-    factor = 2 if 0 in axes else 1
-    step = max(1, _BLOCK_VALUES // (factor * source.shape[1] * source.shape[2]))
-    for first in range(0, target.shape[0], step):
-        target[first : first + step] = halved(source[factor * first : factor * (first + step)], axes)
+    factor = 2 if source.ndim - 3 in axes else 1
+    step, in_space = (
+        max(1, _BLOCK_VALUES // (factor * math.prod(source.shape[-2:]))),
+        tuple(a - source.ndim for a in axes),
+    )
+    for time in np.ndindex(source.shape[:-3]):
+        for first in range(0, target.shape[-3], step):
+            block = source[*time, factor * first : factor * (first + step)]
+            target[*time, first : first + step] = halved(block, in_space)

@@ -18,6 +18,8 @@ class Layout:
     slice_spacing: float
     job: str = ""
     """Identifies the work, so that only the same work takes up an interrupted run."""
+    has_time: bool = False
+    """``leading`` is then the time steps and the slices."""
 
     @property
     def count(self) -> int:

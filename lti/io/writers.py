@@ -110,11 +110,11 @@ class _Tiff(_Raw):
     def create(self, shape: tuple[int, ...], dtype: np.dtype, part: Reconstruction) -> int:
         import tifffile
 
-        shape = (self.layout.count, *shape[-2:]) if self.layout.leading else shape
+        shape = (self.layout.count, *shape[-2:]) if self.layout.leading and not self.layout.has_time else shape
         unit, factor = (part.unit or "pixel", 1.0)
         if part.unit == "mm" and part.grid.pixel_size < 0.01:
             unit, factor = "um", 1e3
-        metadata = {"axes": "ZYX"[-len(shape) :], "unit": unit, "spacing": self.layout.slice_spacing * factor}
+        metadata = {"axes": "TZYX"[-len(shape) :], "unit": unit, "spacing": self.layout.slice_spacing * factor}
         placed = tifffile.imwrite(
             self.path,
             shape=shape,

@@ -34,12 +34,16 @@ class _Zarr(ResumingWriter):
         super().__init__(progress.parent, layout)
         self.progress = progress
         self.group = zarr.open_group(self.path, mode="a", zarr_format=3)
-        self.axes = ("z", "y", "x") if layout.leading else ("y", "x")
+        self.axes = ("t", "z", "y", "x")[0 if layout.has_time else 1 if layout.leading else 2 :]
 
     def write(self, first: int, part: Reconstruction) -> None:
         pixels = pixels_of(part)
-        array = self._level(0, (self.layout.count, *pixels.shape[1:])[-len(self.axes) :], pixels.dtype)
-        if self.layout.leading:
+        leading = self.layout.leading if self.layout.has_time else (self.layout.count,)
+        array = self._level(0, (*leading, *pixels.shape[1:])[-len(self.axes) :], pixels.dtype)
+        if self.layout.has_time:
+            step, first_slice = divmod(first, leading[1])
+            array[step, first_slice : first_slice + len(pixels)] = pixels
+        elif self.layout.leading:
             array[first : first + len(pixels)] = pixels
         else:
             array[...] = pixels[0]
@@ -47,10 +51,12 @@ class _Zarr(ResumingWriter):
 
     def finish(self, summary: Reconstruction) -> None:
         unit = {"unit": "millimeter"} if summary.unit == "mm" else {}
-        scale = [self.layout.slice_spacing, summary.grid.pixel_size, summary.grid.pixel_size][-len(self.axes) :]
+        scale = [1.0, self.layout.slice_spacing, summary.grid.pixel_size, summary.grid.pixel_size][-len(self.axes) :]
         multiscale = {
             "name": summary.method,
-            "axes": [{"name": name, "type": "space", **unit} for name in self.axes],
+            "axes": [
+                {"name": n, "type": "time"} if n == "t" else {"name": n, "type": "space", **unit} for n in self.axes
+            ],
             "datasets": self._pyramid(scale),
             "type": "mean",
         }
@@ -58,7 +64,7 @@ class _Zarr(ResumingWriter):
         self.group.update_attributes({**attributes, "lti": {**record_of(summary), "residual": summary.residual}})
 
     def _level(self, number: int, shape: tuple[int, ...], dtype: Any) -> Any:
-        chunks = (1, *(min(side, _CHUNK_SIDE) for side in shape[-2:]))[-len(shape) :]
+        chunks = (1, 1, *(min(side, _CHUNK_SIDE) for side in shape[-2:]))[-len(shape) :]
         return self.group.require_array(str(number), shape=shape, dtype=dtype, chunks=chunks, dimension_names=self.axes)
 
     def _pyramid(self, finest: list[float]) -> list[dict[str, Any]]:
@@ -66,7 +72,8 @@ class _Zarr(ResumingWriter):
         array: Any = self.group["0"]
         scale = finest
         levels = [{"path": "0", "coordinateTransformations": [{"type": "scale", "scale": scale}]}]
-        while axes := axes_to_halve(array.shape, scale):
+        time = int(self.layout.has_time)
+        while axes := tuple(axis + time for axis in axes_to_halve(array.shape[time:], scale[time:])):
             shape = tuple(-(-size // 2) if axis in axes else size for axis, size in enumerate(array.shape))
             finer, array = array, self._level(len(levels), shape, array.dtype)
             fill_halved(finer, array, axes)

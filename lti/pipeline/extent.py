@@ -21,7 +21,7 @@ _CLEARLY_WORSE, _FAR_WORSE = 1.25, 1.7
 blamed from the second."""
 _AS_THICK_AS_THE_IMAGE = 0.15
 """A thin image is taken for the slab where their faces agree within this share of the thickness."""
-_THINNER_THAN_FOUND = 0.85
+_THINNER_THAN_FOUND, _TILTED_DEG = 0.85, 2.0
 
 
 def parse_thickness(given: Any) -> float | str | None:
@@ -105,6 +105,8 @@ def chosen_slab(overview: Scan, image: Region, thickness: float | str | None, fi
         f"a flat sample fills every view: thickness {slab.thickness / pixel:.1f} pixels ({why}){margin}, its middle at "
         f"depth {slab.depth / pixel:z.1f}, tilted by {slab.tilt_deg:z.1f}°."
     )
+    if geometry.is_planar and geometry.axis[2] == 1 and abs(slab.tilt_deg - upright_angle(geometry)) > _TILTED_DEG:
+        findings.note("the sample is tilted in the image. Use --level to turn it level.")
     if not isinstance(thickness, float):
         findings.note("a plain skin cannot be seen, so the sample's values are only relative. Give --thickness.")
     return slab

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from lti.calibration.align import AxisLiesAcross, along_the_axis, with_alignment
 from lti.calibration.calibrate import Calibration
 from lti.calibration.findings import Findings, ray_findings
 from lti.calibration.rays import Rays
+from lti.calibration.repeats import time_steps
 from lti.calibration.values import find_conversion
 from lti.core.equivalence import level_rows
 from lti.core.errors import InputError
@@ -22,12 +24,14 @@ from lti.core.scan import Scan
 from lti.core.thick_slices import squashed
 from lti.core.vector_geometry import VectorGeometry
 from lti.io.alignment_files import AlignmentFile
-from lti.io.angles import angle_list, given_angles, number_pair
+from lti.io.angles import Angles, angle_list, given_angles, number_pair
 from lti.io.axes import find_axes, parse_axes
 from lti.io.geometry3d import geometry_3d, given_vectors
 from lti.io.load_options import GEOMETRY_KEYS, TILT_KEYS, LoadOptions
 from lti.io.readers import read_recording
-from lti.io.recording import SINOGRAMS, Frames, Recording
+from lti.io.recording import SINOGRAMS, Axes, Frames, Recording
+from lti.pipeline.axis_order import better_order
+from lti.pipeline.placement import placed
 from lti.problem.binning import bin_detector
 from lti.problem.hardening import correct_hardening
 from lti.problem.levels import as_slice
@@ -39,6 +43,7 @@ from lti.region.thick import grid_of_a_sweep
 MAX_VIEWS, MAX_BINS = 100_000, 65_536
 
 _FLAT_CONE_DEG = 0.5
+_LAYOUT_KEYS = (*GEOMETRY_KEYS, *TILT_KEYS, "angles", "angle_unit", "center", "vectors", "values", "flats", "darks")
 _CALIBRATION_KEYS = (
     "values",
     "flats",
@@ -49,6 +54,11 @@ _CALIBRATION_KEYS = (
     "hardening",
     "mend",
     "angle_unit",
+    "phase",
+    "defocus",
+    "voltage",
+    "amplitude_contrast",
+    "dose",
 )
 
 
@@ -95,7 +105,42 @@ def load(path: str | Path, **keywords: Any) -> Scan:
     >>> tuple(scan.sinogram.shape), round(scan.geometry.detector_offset, 1)
     ((180, 64), 3.0)
     """
+    if "time_steps" in keywords:
+        raise InputError("load gives one scan: use load_time_steps for a time series")
     return ScanFile(path, LoadOptions.of(keywords)).whole()
+
+
+def load_time_steps(path: str | Path, count: int, **keywords: Any) -> list[Scan]:
+    """Read a time series as ``count`` scans of equal runs of its views, with one calibration.
+
+    Parameters
+    ----------
+    path : str or Path
+    count : int
+    **keywords
+        Those of ``load``, but for ``arc``.
+
+    Returns
+    -------
+    list of Scan
+        In the order of time.
+
+    Raises
+    ------
+    InputError
+        As ``load`` does, and if a step would have fewer than three views.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> radii, bins = np.repeat([8, 10, 12], 60)[:, None], np.arange(48) - 23.5  # a disc that grows
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/sino.npy", np.sqrt(np.clip(radii**2 - bins**2, 0, None)))
+    ...     steps = lti.load_time_steps(f"{folder}/sino.npy", 3, angles="0:537", mend=False)
+    >>> [round(float(step.sinogram.max())) for step in steps]
+    [8, 10, 12]
+    """
+    return [step.whole() for step in ScanFile(path, LoadOptions.of(keywords | {"time_steps": count})).time_steps()]
 
 
 def calibrate(scan: Scan, **keywords: Any) -> Scan:
@@ -107,8 +152,8 @@ def calibrate(scan: Scan, **keywords: Any) -> Scan:
         Line integrals or raw counts, with any geometry. The geometry is taken as nominal, as a scanner's file is.
     **keywords
         Those of ``load`` that describe the values: ``values``, ``flats``, ``darks``, ``background``, ``align``,
-        ``remove_stripes``, ``hardening``, ``mend`` and ``angle_unit``. Flats and darks may be arrays
-        ``[row, frame, column]``.
+        ``remove_stripes``, ``hardening``, ``mend``, ``angle_unit``, ``phase``, ``defocus``, ``voltage``,
+        ``amplitude_contrast`` and ``dose``. Flats and darks may be arrays ``[row, frame, column]``.
 
     Returns
     -------
@@ -148,6 +193,8 @@ class ScanFile(Source):
             self._open_array(path.stacked().with_rays(lambda rays: rays.detach().cpu()))
             return
         recording, given = with_alignment_file(self.path, read_recording(self.path, options.dataset), options)
+        if options.axes is None:
+            recording = self._in_its_order(recording)
         try:
             self._open_file(recording, given)
         except AxisLiesAcross as found:
@@ -185,6 +232,15 @@ class ScanFile(Source):
         scan = replace(self.read(rows), geometry=geometry, grid=grid)
         return scan if self.is_stack else scan.with_rays(lambda rays: rays[0])
 
+    def time_steps(self) -> list["ScanFile"]:
+        steps = []
+        for views in time_steps(len(self._calibration.geometry.angles_deg), self.options.time_steps or 1):
+            steps.append(step := copy(self))
+            step.forget_estimates()
+            step._distinct, step._met = views, {}
+            step.geometry = self.geometry.views(views)
+        return steps
+
     def recorded_geometry(self) -> VectorGeometry:
         """The rays of every pixel of the file as calibration placed them, whatever ``bin`` and ``arc`` keep."""
         return self._calibration.recorded_geometry()
@@ -206,6 +262,24 @@ class ScanFile(Source):
             geometry = geometry.at_angles(np.rad2deg(geometry.angles_deg))
         unknown_unit = None if self.options.angle_unit or geometry.axis[2] < 1 else geometry.angles_deg
         self._calibrate(recording, Frames(recording.data, SINOGRAMS), geometry, unknown_unit, None)
+
+    def _in_its_order(self, recording: Recording) -> Recording:
+        def opened(axes: Axes) -> Source:
+            trial = copy(self)
+            trial.options = LoadOptions(**self.options.given(*_LAYOUT_KEYS), axes=",".join(axes), mend=False)
+            trial._open_file(recording, None)
+            return trial
+
+        angles = self._stated_angles(recording)
+        if angles is None or (axes := better_order(recording, angles.count, opened)) is None:
+            return recording
+        note = f"an image fits these data as {','.join(axes)}, and not in the usual order: --axes sets the order"
+        return replace(recording, usual_axes=axes, notes=[*recording.notes, note])
+
+    def _stated_angles(self, recording: Recording) -> Angles | None:
+        if (vectors := given_vectors(self.options, recording.geometry)) is not None:
+            return angle_list(np.arange(len(vectors)), "the vectors", "deg")  # They only count the views.
+        return recording.angles if self.options.angles is None else given_angles(self.options.angles)
 
     def _open_file(self, recording: Recording, given: AlignmentFile | None) -> None:
         options = self.options
@@ -300,6 +374,8 @@ class ScanFile(Source):
     def _distinct_views(self, integrals: np.ndarray) -> np.ndarray:
         """A copy of a view is no new measurement, and would count its noise twice."""
         angles = np.round(self._calibration.geometry.angles_deg % 360, 6) % 360
+        if self.options.time_steps:  # Each step needs its own.
+            return np.arange(len(angles))
         firsts: dict[tuple[float, int], int] = {}
         for view, angle in enumerate(angles):
             firsts.setdefault((angle, hash(integrals[:, view].tobytes())), view)
@@ -309,10 +385,7 @@ class ScanFile(Source):
 
     def _frames_and_angles(self, recording: Recording) -> tuple[Frames, np.ndarray, bool]:
         """And whether the angles' unit was stated."""
-        options = self.options
-        angles = recording.angles if options.angles is None else given_angles(options.angles)
-        if (vectors := given_vectors(options, recording.geometry)) is not None:
-            angles = angle_list(np.arange(len(vectors)), "the vectors", "deg")  # They only count the views.
+        options, angles = self.options, self._stated_angles(recording)
         if options.axes is None:
             axes, note = find_axes(recording, angles.count if angles else None)
             self._findings.notes += [note] if note else []
@@ -320,7 +393,7 @@ class ScanFile(Source):
             axes = parse_axes(options.axes, len(recording.data.shape))
         angles = angles or recording.labels.get(axes.index("angle"))
         if angles is None:
-            raise InputError(f"{self.path} holds no list of angles: give --angles FILE or --angles FIRST:LAST")
+            raise InputError(f"{self.path} holds no list of angles: give --angles FILE or FIRST:LAST, or --vectors")
         if angles.source.startswith("the first"):
             self._findings.note(f"the angles are {angles.source}. Use --angles to give others.")
         frames = Frames(recording.data, axes, recording.projections)
@@ -338,6 +411,9 @@ class ScanFile(Source):
         """Rows that ``--slices`` picks from the central plane of a cone-beam file are fans."""
         options, (rows, _, bins) = self.options, frames.shape
         solid = geometry_3d(options, angles, (rows, bins), recording.geometry)
+        has_vectors = options.vectors is not None or "vectors" in recording.geometry
+        if isinstance(solid, VectorGeometry) and has_vectors and recording.grid is None:
+            solid = placed(solid, options, self._findings)
         is_plain = recording.is_cone and not options.given("geometry", *TILT_KEYS) and len(options.size or ()) < 3
         if solid and is_plain and options.slices is not None and (level := level_rows(solid, rows)):
             chosen, middle = options.chosen_slices(rows), (level.rows[0] + level.rows[-1]) / 2

@@ -47,6 +47,10 @@ class Source(ABC):
     def overview(self) -> Scan:
         return self.coarsened(self.overview_views)
 
+    def forget_estimates(self) -> None:
+        for name in ("sample", "overview_views", "overview"):
+            vars(self).pop(name, None)
+
     def coarsened(self, views: np.ndarray) -> Scan:
         """A binned copy of these views, on the CPU."""
         factor = -(-self.geometry.detector_count // _OVERVIEW_BINS)

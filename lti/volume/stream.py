@@ -42,7 +42,7 @@ def stream(
     blocks = {block.slices.start - origin: block for block in plan.blocks}
     count = plan.blocks[-1].slices.stop - origin
     spacing = plan.grid.spacings[0] if plan.grid.ndim == 3 else file.slice_spacing
-    layout = Layout((count,) if file.is_stack else (), spacing, _fingerprint(file, plan))
+    layout = Layout((count,) if file.is_stack else (), spacing, fingerprint(file, plan))
     if plan.tiling is not None:
         return stream_tiles(file, plan, output, layout, runner, watchers, tell)
 
@@ -112,7 +112,7 @@ def _extract_path(folder: Path, watcher: Watcher, first: int) -> Path:
     return folder / f"{first}.{watcher.name}.npz"
 
 
-def _fingerprint(file: ScanFile, plan: Plan) -> str:
+def fingerprint(file: ScanFile, plan: Plan) -> str:
     """Changes with anything that would change the result, so that two different runs are never mixed."""
     named = [file.path, *(Path(path) for path in (file.options.flats, file.options.darks) if path)]
     paths = [inner for path in named for inner in (sorted(path.iterdir()) if path.is_dir() else [path])]

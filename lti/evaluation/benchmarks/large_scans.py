@@ -16,8 +16,8 @@ from lti.core.geometry3d import Geometry3D
 from lti.core.grid import Grid
 from lti.core.vector_geometry import VectorGeometry
 from lti.evaluation.benchmarks._timing import command_cost
-from lti.io.geometry3d import save_vectors
 from lti.io.pictures import contrast_range
+from lti.io.vectors import save_vectors
 from lti.report.sheet import save_sheet
 
 _PICTURES, _BALLS = Path("runs/large_scans"), 300

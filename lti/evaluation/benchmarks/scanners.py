@@ -26,6 +26,7 @@ _CAUSES = {
     "range of angles": {"step"},
     "opposite sense": {"sense"},
     "moves from view to view": {"jumps", "drift"},
+    "changes or moves": {"jumps", "drift"},
     "exposure": {"exposure"},
     "--background": {"exposure"},
     "stripes": {"rings"},

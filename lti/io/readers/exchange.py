@@ -6,7 +6,17 @@ import h5py
 import numpy as np
 
 from lti.io.angles import Angles, unit_named_in
-from lti.io.readers.hdf5_fields import angles_in, as_text, existing, length_in, number_in, numbers_in, text_in, unit_of
+from lti.io.readers.hdf5_fields import (
+    angles_in,
+    as_text,
+    energy_in,
+    existing,
+    length_in,
+    number_in,
+    numbers_in,
+    text_in,
+    unit_of,
+)
 from lti.io.readers.hdf5_stacks import stack
 from lti.io.recording import PROJECTIONS, SINOGRAMS, Axes, Frames, Recording, uniform_field
 
@@ -17,6 +27,15 @@ _FLAT_EXPOSURES = (
     f"{_DETECTOR}/exposure_time_flat",
     f"{_ACQUISITION}/flat_fields/flat_exposure_time",
     f"{_DETECTOR}/brightfield_exposure_time",
+)
+_ENERGIES = ("measurement/instrument/monochromator/energy",)
+_DISTANCES = tuple(
+    f"measurement/instrument/{name}"
+    for name in (
+        "detector_motor_stack/setup/z",
+        "camera_motor_stack/setup/camera_distance",
+        "sample_motor_stack/detector_distance",
+    )
 )
 _SECONDS = {"ms": 1e-3, "us": 1e-6}
 _UNAPPLIED = ("exchange/data_shift_x", "exchange/data_shift_y")
@@ -40,6 +59,8 @@ def read_exchange(path: Path, file: h5py.File) -> Recording:
     if recording.angles.is_range:
         recording.notes.append("the file has no theta, which by its format means 0° to 180°: --angles sets others")
     recording.set_spacing(next(filter(None, (length_in(file, name) for name in _PIXEL_SIZES)), None))
+    recording.energy_kev = energy_in(file, *_ENERGIES)
+    recording.propagation_mm = next(filter(None, (length_in(file, name) for name in _DISTANCES)), None)
     for name in _UNAPPLIED:
         if (values := numbers_in(file, name)) is not None and values.any():
             recording.note_unapplied(name, flag="--align")

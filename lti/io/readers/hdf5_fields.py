@@ -49,6 +49,16 @@ def length_in(file: h5py.File, name: str) -> float | None:
     return None if value is None else millimetres(value, unit_of(file[name]))
 
 
+def energy_in(file: h5py.File, *names: str) -> float | None:
+    """In keV, from the first of these that holds an energy of X-rays. Without a unit, over 1000 is electronvolts."""
+    for name in names:
+        if value := number_in(file, name):
+            factor = {"ev": 1e-3, "kev": 1.0}.get(unit_of(file[name]).lower(), 1e-3 if value > 1000 else 1.0)
+            if 1 < value * factor < 1000:
+                return value * factor
+    return None
+
+
 def text_in(file: h5py.File, *names: str) -> str:
     return next((as_text(found[()]) for name in names if isinstance(found := file.get(name), h5py.Dataset)), "")
 

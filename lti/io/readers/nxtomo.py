@@ -11,6 +11,7 @@ from lti.io.angles import ANGLE_NAME, Angles, unit_named_in
 from lti.io.readers.hdf5_fields import (
     angles_in,
     as_text,
+    energy_in,
     existing,
     length_in,
     number_in,
@@ -122,6 +123,9 @@ def _set_beam(recording: Recording, file: h5py.File, entry: str, detector: str) 
     """Returns a pixel's width at the sample. The sample's own outranks the detector's, as it includes any optics."""
     source = abs(length_in(file, f"{entry}/instrument/source/distance") or 0)
     behind = length_in(file, f"{detector}/distance") or 0
+    energies = (f"{entry}/{name}" for name in ("instrument/beam/incident_energy", "beam/incident_energy"))
+    recording.energy_kev = energy_in(file, *energies, f"{entry}/instrument/monochromator/energy")
+    recording.propagation_mm = abs(behind) or None
     magnification = (source + behind) / source if source else 1.0
     magnification = magnification if magnification > _LEAST_MAGNIFICATION else 1.0
     group, scale = (f"{entry}/sample", 1.0)

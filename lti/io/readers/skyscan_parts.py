@@ -77,9 +77,6 @@ def join_parts(
         + f", and their axes, up to {np.ptp(shifts):.3g} pixels apart, were brought together" * bool(shifts.any())
         + ". Give a part's own log to read it alone."
     )
-    recording.notes.append(
-        "with joined scans, fbp gives uneven values along the axis, and --arc may keep one part only."
-    )
 
 
 def _numbers(names: list[str]) -> list[int]:

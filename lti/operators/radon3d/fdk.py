@@ -13,6 +13,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from lti.core.geometry3d import Geometry3D, corners
 from lti.core.grid import Grid
@@ -25,6 +26,9 @@ from lti.operators.ramp import ramp_response
 
 _DISPLACED = 0.05
 """A detector counts as displaced when the axis falls this share of its width from the centre."""
+_LEAST_TRAVEL, _TAPERED = 0.25, 0.05
+"""Of the detector's height."""
+_COVERAGE_SIDE = 9
 _CHUNK_PIXELS, _BATCH_PIXELS = 2e5, 3e7
 """Views are filtered in chunks that stay in cache, and backprojected in batches of bounded size."""
 
@@ -35,6 +39,9 @@ def fdk(data: Tensor, geometry: Geometry3D, grid: Grid, window: Window = np.ones
     """A volume from ``data`` [row, view, column]. ``window`` multiplies the ramp, by frequency in cycles a pixel."""
     geometry.check_grid(grid)
     volume, orbits = data.new_zeros(grid.shape), orbits_of(geometry)
+    is_travelling = len(orbits) == 1 and _travels(geometry, orbits[0])
+    if is_travelling:
+        data = data * _like(data, _row_taper(geometry, np.arange(geometry.detector_rows)))[:, None, None]
     backend = numba_backend if data.is_cpu and not is_traced(data) else torch_backend
     for orbit in orbits:
         velocities = image_velocities(geometry, orbit)
@@ -52,7 +59,30 @@ def fdk(data: Tensor, geometry: Geometry3D, grid: Grid, window: Window = np.ones
                 response = directed_response(ramp, motions[chunk], lengths).to(data.dtype).to(data.device)
                 parts.append(filter_views(_faded(data[:, views] * weights, margins), response))
             backend.smear(torch.cat(parts, 1), bundles.trace(wide.views(orbit.views[batch]), grid), grid, volume)
-    return volume
+    return volume / _coverage(geometry, orbits[0], grid, volume) if is_travelling else volume
+
+
+def _travels(geometry: Geometry3D, orbit: Orbit) -> bool:
+    """Along z, as on a helix or on stacked circles. Only some of the views at an angle then see a voxel."""
+    travel = np.ptp(geometry.frames[1][:, 2]) / geometry.magnification
+    return bool(abs(orbit.axis[2]) > 0.99 and travel > _LEAST_TRAVEL * geometry.detector_rows * geometry.row_pitch)
+
+
+def _row_taper(geometry: Geometry3D, rows: np.ndarray) -> np.ndarray:
+    """Falls to zero at the top and the bottom, so that views come and go smoothly."""
+    inside = np.nan_to_num(np.minimum(rows + 0.5, geometry.detector_rows - 0.5 - rows)) / geometry.detector_rows
+    return np.sin(np.pi / 2 * (inside / _TAPERED).clip(0, 1)) ** 2
+
+
+def _coverage(geometry: Geometry3D, orbit: Orbit, grid: Grid, like: Tensor) -> Tensor:
+    """The tapered share of the views that see each voxel, from a few places in each slice."""
+    x, y, z = (axis.ravel() for axis in grid.coordinates())
+    x, y = (np.linspace(axis[0], axis[-1], _COVERAGE_SIDE) for axis in (x, y))
+    widths = view_widths(orbit.angles_deg, 360)
+    planes = (np.stack(np.broadcast_arrays(x, y[:, None], height), -1).reshape(-1, 3) for height in z)
+    shares = np.array([widths @ _row_taper(geometry, geometry.locate(points)[0]) for points in planes]) / widths.sum()
+    coarse = _like(like, shares.clip(0.3 * shares.max() + 1e-9)).view(-1, 1, _COVERAGE_SIDE, _COVERAGE_SIDE)
+    return interpolate(coarse, grid.shape[1:], mode="bilinear", align_corners=True)[:, 0]
 
 
 def _ramp(count: int, window: Window) -> Window:

@@ -1,0 +1,74 @@
+"""A volume for each time step of one file, joined along a first axis."""
+
+import json
+import shutil
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from lti.core.atomic import atomic_path
+from lti.core.errors import InputError
+from lti.core.reconstruction import Reconstruction
+from lti.io.resuming import progress_folder
+from lti.io.writer_base import Layout
+from lti.io.writers import writing
+from lti.pipeline.load import ScanFile
+from lti.pipeline.plan import Plan
+from lti.volume.batches import Runner
+from lti.volume.stream import fingerprint, stream
+
+_SUFFIXES = (".zarr", ".tif", ".tiff", ".npy")
+_VALUES_A_WRITE = 16_000_000
+
+
+def check_time_axis(output: Path) -> None:
+    if output.suffix.lower() not in _SUFFIXES:
+        raise InputError(f"--time-steps writes .zarr, .tif or .npy, which have a time axis, and not {output}")
+
+
+def stream_steps(
+    steps: list[ScanFile],
+    planned: Callable[[ScanFile, str], Plan],
+    plan: Plan,
+    output: Path,
+    runner: Runner,
+    tell: Callable[[str], None],
+) -> Reconstruction:
+    """``plan`` is the middle step's. All take its method, so that the images do not flicker between two."""
+    middle = len(steps) // 2
+    with progress_folder(output.with_name(f"{output.name}.steps"), fingerprint(steps[middle], plan)) as folder:
+        paths, records = [folder / f"{number}.npy" for number in range(len(steps))], []
+        for number, (step, path) in enumerate(zip(steps, paths, strict=True)):
+            marker = path.with_suffix(".done")
+            if number == middle or not marker.is_file():  # The summary needs a fresh result.
+                result = stream(step, plan if number == middle else planned(step, plan.method), path, runner, (), tell)
+                with atomic_path(marker) as temporary:
+                    temporary.write_text(json.dumps([result.residual, result.warnings]))
+            if number == middle:
+                summary = result
+            records.append(json.loads(marker.read_text()))
+        residuals, said = zip(*records, strict=True)
+        warnings = [
+            warning if all(warning in others for others in said) else f"in time step {number}, {warning}"
+            for number, own in enumerate(said)
+            for warning in own
+        ]
+        residual = float(np.sqrt(np.mean(np.square(residuals))))
+        summary = replace(summary, residual=residual, warnings=tuple(dict.fromkeys(warnings)))
+        _join(paths, summary, plan.grid.spacings[0] if plan.grid.ndim == 3 else steps[0].slice_spacing, output)
+    shutil.rmtree(folder.parent)
+    return summary
+
+
+def _join(paths: list[Path], summary: Reconstruction, slice_spacing: float, output: Path) -> None:
+    *slices, rows, columns = np.load(paths[0], "r").shape
+    count, stride = sum(slices) or 1, max(1, _VALUES_A_WRITE // (rows * columns))
+    with writing(output, Layout((len(paths), count), slice_spacing, has_time=True)) as writer:
+        for number, path in enumerate(paths):
+            for first in range(0, count, stride):
+                part = np.array(np.load(path, "r").reshape(count, rows, columns)[first : first + stride])
+                writer.write(number * count + first, replace(summary, image=torch.from_numpy(part)))
+        writer.finish(summary)
