@@ -29,6 +29,8 @@ nav:
       - laminography.md
       - tomosynthesis.md
       - tilt-series.md
+      - phase-contrast.md
+      - time-series.md
       - volumes.md
   - The result:
       - methods.md

@@ -21,7 +21,7 @@ _RINGS, _SAMPLED_VIEWS, _PATCH = 64, 12, 512
 _TRUSTED = 0.7
 """Of the object's power. Restoring more raises the noise at low frequencies, where no regulariser removes it."""
 _LEAST_UNIT = 0.3
-"""The contrast is scaled as the amplitude contrast would show it, which fits the sheet's level, but by at least this."""
+"""The result is scaled by the amplitude contrast, as the sheet's level is, but by no less than this."""
 _LEAST_NOISE_RATIO = 2e-3
 
 
@@ -79,7 +79,9 @@ class WienerFilter:
         # Across the CTF's zeros, where the object's power cannot be seen.
         signal = gaussian_filter1d((powers - noise).clip(0), 3) / gaussian_filter1d(gains, 3).clip(1e-9)
         self._ratios = (noise / (_TRUSTED * signal + 1e-30)).clip(_LEAST_NOISE_RATIO, 1e3).astype(np.float32)
-        self._unit = 1.0 if transfer.defocus is None else max(_LEAST_UNIT, float(np.abs(np.sin(transfer.phases)).mean()))
+        self._unit = (
+            1.0 if transfer.defocus is None else max(_LEAST_UNIT, float(np.abs(np.sin(transfer.phases)).mean()))
+        )
 
     def __call__(self, view: int, frame: np.ndarray) -> np.ndarray:
         """Strips along the tilt axis are filtered for their own defocus, and blended."""

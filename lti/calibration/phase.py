@@ -61,6 +61,8 @@ def fringe_length(integrals: np.ndarray, aspect: float) -> float | None:
     if is_far.sum() < 50 or smooth[is_far].std() > noise + _OBJECT * peak / 2:
         return None
     counts, air = np.bincount(distances[distances >= 0]), float(integrals[is_far].mean(dtype=float))
+    if abs(air) > peak / 2:  # The detector's ends lie in the object's shadow.
+        return None
     depths = [air - integrals[distances == step].mean(dtype=float) for step in range(1, _FRINGE_PIXELS)]
     brightest = int(np.argmax(depths)) + 1
     if depths[brightest - 1] < max(_LEAST_FRINGE * peak, _SIGMAS * noise / counts[brightest] ** 0.5):

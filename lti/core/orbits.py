@@ -50,6 +50,9 @@ def _orbit(geometry: Geometry3D, views: np.ndarray) -> Orbit:
         if is_circular := bool(variances[0] < _OFF_CIRCLE**2):
             break
     axis = axes[:, 0] if variances[1] > 1e-10 else down - (down @ rays[0]) * rays[0]
+    across, downs = geometry.frames[2:, views] / geometry.detector_spacing
+    if np.ptp(downs, axis=0).max() < 1e-6 and np.ptp(across, axis=0).max() > 0.5:
+        axis = down * (np.sign(down @ axis) or 1)  # The detector turns about its columns, even on a helix.
     axis = axis / np.linalg.norm(axis)
     first = rays[0] - (rays[0] @ axis) * axis
     return Orbit(views, axis, np.rad2deg(np.arctan2(rays @ np.cross(axis, first), rays @ first)), is_circular)

@@ -38,7 +38,7 @@ class Table(NamedTuple):
     heading: str
     """All the text above the numbers."""
     lost: tuple[str, ...] = ()
-    """Names of the columns that hold no numbers, and were left out."""
+    """Names of the columns that hold no numbers, and were left out. An empty last one without a name is ""."""
 
 
 def read_table(path: Path) -> Table:
@@ -88,7 +88,7 @@ def parse_table(text: str) -> Table:
     first = next((k for k, (_, line) in enumerate(lines) if _starts_table(line)), len(lines))
     heading = [line.lstrip("#% ") for _, line in lines[:first]]
     body = [(number, _uncommented(line)) for number, line in lines[first:] if _uncommented(line)]
-    if not body and lines and (table := _without_labels([line for _, line in lines])):
+    if not body and lines and (table := without_labels([line for _, line in lines])):
         return table
     if not body:
         raise InputError("it holds no table of numbers")
@@ -104,6 +104,9 @@ def parse_table(text: str) -> Table:
     for number, line in lines[:first]:
         _check_heading(number, _fields(_uncommented(line), delimiter), len(rows[0]))
     names, lost = _column_names(heading[-1], body[0][1], delimiter, len(rows[0])) if heading else ([], ())
+    raw = re.split(r"\r*\n|\r", text)
+    if not lost and not names and all(re.search(r"[,;|\t] *$", raw[number - 1]) for number, _ in body):
+        lost = ("",)
     return Table(np.array(rows), names, " ".join(heading), lost)
 
 
@@ -152,7 +155,7 @@ def _starts_table(line: str) -> bool:
     return bool(words) and meant[0] and sum(meant) > 0.75 * len(words)
 
 
-def _without_labels(lines: list[str]) -> Table | None:
+def without_labels(lines: list[str]) -> Table | None:
     """The table less its columns of words, such as file names. The last line shows which those are."""
     for delimiter in ";\t, ":
         is_number = [bool(_NUMBER.fullmatch(field)) for field in _fields(lines[-1], delimiter)]

@@ -1,6 +1,7 @@
 """Files of vectors: 12 numbers a view, as text or as an array."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,11 @@ from lti.core.atomic import atomic_path
 from lti.core.errors import InputError
 from lti.core.vector_geometry import VectorGeometry
 from lti.io.readers import read_recording
-from lti.io.text import Table, is_counter, read_table
+from lti.io.text import Table, is_counter, plain, read_lines, read_table, without_labels
 
 _PARALLEL_MARK = "parallel beam, by vectors"
 _ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".tif", ".tiff")
+_HEADING_LINES = 30
 _NAMES = {
     "source": r"s|src|source|tube|focus|ray|raydir(ection)?|dir(ection)?",
     "detector centre": r"d|(det|detector)(c|cent(er|re))?|c|cent(er|re)",
@@ -28,28 +30,40 @@ def read_vectors(path: Path) -> np.ndarray:
     if path.suffix.lower() in _ARRAY_SUFFIXES:
         return read_recording(path, None).data[...]
     if path.suffix.lower() == ".xml":
-        raise InputError(f"--vectors takes a table of numbers: give RTK's {path.name} itself as the scan")
-    table = read_table(path)
-    if (columns := _named_columns(table, path)) is not None:
-        return table.values[:, columns]
-    return table.values[:, 1:] if table.values.shape[1] == 13 and is_counter(table.values[:, 0]) else table.values
+        raise InputError(f"RTK's {path.name} lacks the pixels' size: give it as the scan, beside its .mha or .mhd")
+    table, lines = _table(path), [plain(line).strip("#% ") for line in read_lines(path)[:_HEADING_LINES]]
+    # A line of units may stand between the names and the numbers.
+    headings = [table.names, *(re.split(mark, line) for line in lines for mark in ("[,;|\t]", r"\s+"))]
+    named = [_places(names) for names in headings if len(names) == table.values.shape[1]] or [_places(table.names)]
+    places, values = max(named, key=lambda found: sum(map(bool, found.values()))), table.values
+    if all(len(columns) == 1 for columns in places.values()):
+        return values[:, [columns[0] for columns in places.values()]]
+    if not all(columns in ([], [k + values.shape[1] - 12]) for k, columns in enumerate(places.values())):
+        missing = next(name for name, columns in places.items() if len(columns) != 1)
+        raise InputError(f"{path} has no one column for the {missing}: name them as ASTRA does, from srcX to vZ")
+    return values[:, 1:] if values.shape[1] == 13 and is_counter(values[:, 0]) else values
 
 
-def _named_columns(table: Table, path: Path) -> list[int] | None:
-    """In ASTRA's order. None if the names say nothing, or agree with that order as far as they go."""
-    names = [re.sub(_FILLERS, "", name.lower()) for name in table.names]
-    found = {
+def _table(path: Path) -> Table:
+    """Beside named vectors, a column may hold words."""
+    try:
+        return read_table(path)
+    except InputError:
+        with suppress(InputError):
+            table = without_labels([plain(line).strip() for line in read_lines(path) if line.strip()] or [""])
+            if table and all(_places(table.names).values()):
+                return table
+        raise
+
+
+def _places(names: list[str]) -> dict[str, list[int]]:
+    """For each of ASTRA's 12 numbers, the columns that are named for it."""
+    names = [re.sub(_FILLERS, "", name.lower()) for name in names]
+    return {
         f"{part}'s {axis}": [k for k, name in enumerate(names) if re.fullmatch(f"({word}){axis}|{axis}({word})", name)]
         for part, word in _NAMES.items()
         for axis in "xyz"
     }
-    if all(len(columns) == 1 for columns in found.values()):
-        return [columns[0] for columns in found.values()]
-    is_in_order = all(columns in ([], [k + table.values.shape[1] - 12]) for k, columns in enumerate(found.values()))
-    if not is_in_order:
-        missing = next(name for name, columns in found.items() if len(columns) != 1)
-        raise InputError(f"{path} has no one column for the {missing}: name them as ASTRA does, from srcX to vZ")
-    return None
 
 
 def save_vectors(geometry: VectorGeometry, path: Path) -> None:
@@ -65,5 +79,5 @@ def is_marked_parallel(vectors: Any) -> bool:
     """By the heading that ``save_vectors`` writes, or by ASTRA's name for the first column."""
     if not isinstance(vectors, str | Path) or Path(vectors).suffix.lower() in _ARRAY_SUFFIXES:
         return False
-    table = read_table(Path(vectors))
+    table = _table(Path(vectors))
     return _PARALLEL_MARK in table.heading or any(name.lower().startswith("ray") for name in table.names)

@@ -42,6 +42,9 @@ def read_text(path: Path) -> Recording:
     if min(values.shape) == 1:
         raise InputError(f"{path} holds one row or column of numbers, and a sinogram is a table [angle, detector]")
     notes, labels = [f"skipped the heading {heading[:60]!r}"] if heading else [], []
+    for name in lost[:3]:
+        column = f"the column {name[:30]!r}" if name else "the last column"
+        notes.append(f"{column} holds no numbers, and was left out. If it is a bin, fill it, or give --center")
     if _is_ladder(values[0, 1:]):
         top, values = values[0], values[1:]
         labels.append(("row", top))
