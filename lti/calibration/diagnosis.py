@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -78,7 +79,7 @@ def _explained_misfit(source: Source, slab: Slab | None) -> list[str]:
         return _misplaced_axis(source)
     least, advice = misfit, ""
     # The likelier causes come first, and a later one must do clearly better.
-    for explain in (_other_order, _other_values, _moved_views, _bad_rays, _other_unit):
+    for explain in (_other_order, partial(_other_values, has_air=slab is None), _moved_views, _bad_rays, _other_unit):
         with suppress(InputError):  # An explanation may describe no possible scanner.
             for other, cause in explain(scan, coarse):
                 tried = other if isinstance(other, Fit) else (again := CoarseFit.of(other, region)) and again.closest()
@@ -145,7 +146,7 @@ def _nearest_first(distances: np.ndarray, start: int) -> tuple[float, list[int]]
     return float(distances[path[:-1], path[1:]].sum()), path
 
 
-def _other_values(scan: Scan, _: CoarseFit) -> Explanations:
+def _other_values(scan: Scan, _: CoarseFit, has_air: bool) -> Explanations:
     values, rim = scan.sinogram, max(1, scan.sinogram.shape[2] // 24)
     left, right = (side.mean((0, 2), keepdim=True) for side in (values[..., :rim], values[..., -rim:]))
     above = values - values.transpose(0, 1).flatten(1).quantile(0.05, 1)[:, None]
@@ -153,9 +154,10 @@ def _other_values(scan: Scan, _: CoarseFit) -> Explanations:
     ends = torch.cat([values[..., :rim], values[..., -rim:]], 2).median(2).values.mean(0)
     if ends.abs().mean() < _RAISED_ENDS * values.std() + noise_level(values.numpy()):
         return
-    yield replace(scan, sinogram=above), "empty space does not read zero. Try --background auto"
-    sloped = left + (right - left) * torch.linspace(0, 1, values.shape[2])
-    yield replace(scan, sinogram=values - sloped), "the background is uneven. Give --flats or --background"
+    if has_air:
+        yield replace(scan, sinogram=above), "empty space does not read zero. Try --background auto"
+        sloped = left + (right - left) * torch.linspace(0, 1, values.shape[2])
+        yield replace(scan, sinogram=values - sloped), "the background is uneven. Give --flats or --background"
     if ((masses := above.mean((0, 2), keepdim=True)) > 0).all():
         advice = "the exposure changes from view to view. Give --flats, or scale the views alike"
         yield replace(scan, sinogram=above / masses), advice

@@ -63,9 +63,12 @@ def fringe_length(integrals: np.ndarray, aspect: float) -> float | None:
     counts, air = np.bincount(distances[distances >= 0]), float(integrals[is_far].mean(dtype=float))
     if abs(air) > peak / 2:  # The detector's ends lie in the object's shadow.
         return None
-    depths = [air - integrals[distances == step].mean(dtype=float) for step in range(1, _FRINGE_PIXELS)]
-    brightest = int(np.argmax(depths)) + 1
-    if depths[brightest - 1] < max(_LEAST_FRINGE * peak, _SIGMAS * noise / counts[brightest] ** 0.5):
+    is_near = (distances > 0) & (distances <= 2 * _FRINGE_PIXELS)
+    means = np.bincount(distances[is_near], integrals[is_near])[1:] / counts[1 : 2 * _FRINGE_PIXELS + 1].clip(1)
+    brightest = int(np.argmin(means[:_FRINGE_PIXELS])) + 1
+    # A fringe ends within a few pixels, and an uneven beam does not.
+    depth = min(air, np.median(means[brightest:][:_FRINGE_PIXELS])) - means[brightest - 1]
+    if depth < max(_LEAST_FRINGE * peak, _SIGMAS * noise / counts[brightest] ** 0.5):
         return 0.0
     band = (distances > brightest) & (distances <= brightest + _BAND_PIXELS)
 

@@ -49,7 +49,7 @@ _LEAST_GAIN_OF_THE_SENSE = {True: 0.4, False: 1.5}
 """For an object in air, and for one that leaves the field."""
 _SUSPICION = 0.35
 """The share of the least gain at which a parameter is followed up."""
-_WORTH_A_START, _WORTH_A_FAR_START, _WORTH_THE_STATED_SENSE = 1.25, 0.92, 4
+_WORTH_A_START, _WORTH_A_FAR_START, _WORTH_THE_STATED_SENSE, _WORTH_THE_OTHER_SENSE = 1.25, 0.92, 4, 2
 """Times the misfit of the best pose so far."""
 _PRECISE = 0.1
 """In the file's pixels. Standard errors under this need no finer level."""
@@ -129,7 +129,10 @@ class _Search:
         found = self.solved_from(start)
         if len(senses) > 1 and found.fit.pose.changes:
             other = replace(found.fit.pose.only(self.usual), is_reversed=not found.fit.pose.is_reversed)
-            found = self.cheaper(found, list(self.possible([other])))
+            # The wrong sense moves the apparent axis, so the right one fits poorly until it has found its own.
+            is_suspect = self.is_gross(found.fit, limit=_ORDINARY_MISFIT)
+            worth = _WORTH_THE_OTHER_SENSE if is_suspect else _WORTH_A_START
+            found = self.cheaper(found, list(self.possible([other])), worth)
         else:
             found = self.cheaper(found, [fit for fit in starts if fit is not start], _WORTH_A_FAR_START)
         if found.fit.pose.is_reversed:

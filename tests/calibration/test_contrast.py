@@ -49,6 +49,11 @@ def test_fringes_are_warned_of(length, flags, warned):
     assert any("--phase" in text for text in lti.calibrate(scan_of(fringed(length)), **flags).warnings) == warned
 
 
+def test_an_uneven_beam_is_no_fringe():
+    beam = 0.03 * np.sin(np.linspace(0, np.pi, 64)) ** 0.5
+    assert not fringe_length((fringed(0.01) - beam).astype(np.float32), 1)
+
+
 def test_without_air_the_length_comes_from_the_energy_and_the_distance(tmp_path):
     with h5py.File(path := tmp_path / "scan.h5", "w") as file:
         file["exchange/data"], file["exchange/theta"] = np.exp(-fringed(2)[..., 22:42]), TURN
