@@ -190,12 +190,14 @@ def _bad_rays(scan: Scan, coarse: CoarseFit) -> Explanations:
     yield replace(scan, sinogram=torch.from_numpy(values - steady)), "the sinogram has stripes. Try --remove-stripes"
 
 
-def _other_unit(scan: Scan, _: CoarseFit) -> Explanations:
+def _other_unit(scan: Scan, coarse: CoarseFit) -> Explanations:
     geometry, (order, along) = scan.geometry, scan.geometry.path
     # The path through a full turn may begin anywhere, and the stated angles then say where.
     turns = geometry.angles_deg if np.ptp(along) > 340 else along[order.argsort()]
     angles = {"the angles fit better as radians. Try --angle-unit rad": np.rad2deg(geometry.angles_deg)}
-    for factor in (factor for factor in (1 / 3, 0.5, 2.0) if factor * np.ptp(along) < 400):
+    # A narrower arc absorbs any small misfit, such as the hardening of a round object.
+    factors = (1 / 3, 0.5, 2.0) if coarse.misfit > 2 * _USUAL_MISFIT else (2.0,)
+    for factor in (factor for factor in factors if factor * np.ptp(along) < 400):
         angles[f"the views fit better over about {factor * np.ptp(along):.0f}°. Check --angles"] = factor * turns
     for advice, others in angles.items() if geometry.axis[2] == 1 else ():
         yield replace(scan, geometry=geometry.at_angles(others)), advice

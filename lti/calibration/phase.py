@@ -60,14 +60,21 @@ def fringe_length(integrals: np.ndarray, aspect: float) -> float | None:
     is_far = (distances > _FRINGE_PIXELS) & (distances < 4 * _FRINGE_PIXELS)
     if is_far.sum() < 50 or smooth[is_far].std() > noise + _OBJECT * peak / 2:
         return None
-    counts, air = np.bincount(distances[distances >= 0]), float(integrals[is_far].mean(dtype=float))
+    counts, air = (
+        np.bincount(distances[distances >= 0], minlength=4 * _FRINGE_PIXELS),
+        float(integrals[is_far].mean(dtype=float)),
+    )
     if abs(air) > peak / 2:  # The detector's ends lie in the object's shadow.
         return None
     is_near = (distances > 0) & (distances <= 2 * _FRINGE_PIXELS)
-    means = np.bincount(distances[is_near], integrals[is_near])[1:] / counts[1 : 2 * _FRINGE_PIXELS + 1].clip(1)
+    means = np.bincount(distances[is_near], integrals[is_near], 2 * _FRINGE_PIXELS + 1)[1:] / counts[
+        1 : 2 * _FRINGE_PIXELS + 1
+    ].clip(1)
     brightest = int(np.argmin(means[:_FRINGE_PIXELS])) + 1
     # A fringe ends within a few pixels, and an uneven beam does not.
-    depth = min(air, np.median(means[brightest:][:_FRINGE_PIXELS])) - means[brightest - 1]
+    beyond = np.arange(brightest + _BAND_PIXELS - 1, brightest + _FRINGE_PIXELS)
+    trend = np.polyval(np.polyfit(beyond, means[beyond], 1, w=np.sqrt(counts[beyond + 1] + 1e-9)), brightest - 1)
+    depth = min(air, trend) - means[brightest - 1]
     if depth < max(_LEAST_FRINGE * peak, _SIGMAS * noise / counts[brightest] ** 0.5):
         return 0.0
     band = (distances > brightest) & (distances <= brightest + _BAND_PIXELS)

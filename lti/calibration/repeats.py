@@ -11,7 +11,7 @@ from lti.core.geometry3d import Geometry3D
 from lti.problem.noise import noise_level
 from lti.problem.source import Source, rows_around, views_in_use
 
-_ARC_FOR_A_POSE_DEG = 120
+_ARC_FOR_A_POSE_DEG, _LEAST_TURN_DEG = 120, 20
 _PAIRS, _LEAST_PAIRS = 24, 6
 _BLUR, _SAME_DIRECTION_DEG = 1.5, 0.6
 """The blur is in bins of the overview."""
@@ -41,6 +41,8 @@ def changing_object(source: Source, is_opposite: bool = False) -> list[str]:
     geometry = source.geometry
     if geometry.axis[2] != 1 or (is_opposite and (geometry.couples_rows or math.isfinite(geometry.source_distance))):
         return []
+    if not _turns_steadily(geometry.angles_deg):
+        return []
     earlier, later, turns = _pairs(source, 180 * is_opposite)
     if len(earlier) < _LEAST_PAIRS:
         return []
@@ -67,6 +69,12 @@ def changing_object(source: Source, is_opposite: bool = False) -> list[str]:
         f"views that repeat a direction differ by {share:.0%}, so the object changes or moves during the scan, and "
         "the image blends its states. Use --time-steps N for a volume of each, or --arc for one."
     ]
+
+
+def _turns_steadily(angles_deg: np.ndarray) -> bool:
+    """Angles in the wrong unit repeat too: they all lie close together, or leap about."""
+    steps = np.abs((np.diff(angles_deg) + 180) % 360 - 180)
+    return bool(np.ptp(angles_deg) > _LEAST_TURN_DEG and np.median(steps) < _LEAST_TURN_DEG)
 
 
 def _pairs(source: Source, apart_deg: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -26,7 +26,7 @@ _FIRST_BINS, _FINER_BINS, _FINER_BINS_OF_A_STACK = 24, (40, 64), (48, 96)
 _VIEWS, _STACK_ROWS, _BLUR = 40, 6, 0.9
 _LEAST_ROWS = 8
 """With fewer, no roll is sought."""
-_FREE_SHARE = 0.002
+_FREE_SHARE, _FREE_SHARE_OF_A_STACK = 0.002, 0.004
 """A finer level runs, though nothing was found, if a projection costs under this share of the scan's own."""
 _GROSS_MISFIT = 0.03
 """Beyond the noise. A pose that leaves more may be at a wrong minimum."""
@@ -144,8 +144,11 @@ class _Search:
                 break
         found = self.with_uneven_angles(found)
         result, bins = self.confirmed(found, _FIRST_BINS, None), _FIRST_BINS
-        for finer in _FINER_BINS if self.geometry.couples_rows else _FINER_BINS_OF_A_STACK:
-            is_free = finer ** (3 if self.geometry.couples_rows else 2) * _VIEWS < _FREE_SHARE * self.work
+        levels, axes, free_share = _FINER_BINS_OF_A_STACK, 2, _FREE_SHARE_OF_A_STACK
+        if self.geometry.couples_rows:
+            levels, axes, free_share = _FINER_BINS, 3, _FREE_SHARE
+        for finer in levels:
+            is_free = _VIEWS * finer**axes < free_share * self.work
             is_rough = any(result.errors[name] > _PRECISE * self.file_units[name] for name in result.pose.changes)
             is_wanted = is_rough and (bins == _FIRST_BINS or not self.geometry.couples_rows)
             if (is_free or is_wanted) and 1.2 * bins < self.geometry.detector_count:

@@ -10,7 +10,7 @@ from lti.cli.console import plain, shown
 from lti.cli.flags import GEOMETRY, READING, with_flags
 
 if TYPE_CHECKING:
-    from lti.pipeline.load import ScanFile
+    from lti.pipeline.scan_file import ScanFile
 
 
 @with_flags(GEOMETRY | READING)
@@ -22,7 +22,7 @@ def info(
 ) -> None:
     """Show what was read, what was assumed or corrected, which directions are missing, and what looks wrong."""
     from lti.io.load_options import LoadOptions
-    from lti.pipeline.load import ScanFile
+    from lti.pipeline.scan_file import ScanFile
 
     facts = _facts(ScanFile(scan, LoadOptions(**described)))
     if as_json:

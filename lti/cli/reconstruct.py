@@ -60,9 +60,9 @@ def reconstruct(
     from lti.io.vectors import save_vectors
     from lti.io.writers import check_method, check_output
     from lti.networks import store
-    from lti.pipeline.load import ScanFile
     from lti.pipeline.plan import Plan
     from lti.pipeline.reconstruct import make_plan
+    from lti.pipeline.scan_file import ScanFile
     from lti.report.boundary import CrossViews, save_boundary
     from lti.report.preview import Preview
     from lti.volume.stream import stream

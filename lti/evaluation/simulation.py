@@ -22,7 +22,7 @@ from lti.io.load_options import TILT_KEYS, LoadOptions
 from lti.io.objects import read_objects
 from lti.phantoms import FAMILIES
 from lti.phantoms.simulate import OVERSAMPLING, Simulation, measure
-from lti.pipeline.load import MAX_BINS, MAX_VIEWS
+from lti.pipeline.scan_file import MAX_BINS, MAX_VIEWS
 from lti.region.region import Region
 
 _PHANTOM_SHAPE, _VOLUME_SHAPE = (256, 256), (96, 96, 96)

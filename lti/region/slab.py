@@ -13,6 +13,7 @@ from lti.region.shadow import Shadow
 
 _ALONG_AN_AXIS = 0.998
 """The cosine within which the middle of the missing directions is taken for an axis of the grid."""
+_DARK_SIDES = 0.25
 _SHORT_SWEEP_DEG = 50
 """Over a shorter arc the path through a slab grows too little to show."""
 
@@ -67,8 +68,12 @@ def facing_angle(scan: Scan, shadow: Shadow) -> float | None:
     """A first guess of a slab's tilt, if the sample covers the detector as a slab would. Else None."""
     angles = scan.geometry.sweep_deg
     values, weights = scan.sinogram.numpy(), None if scan.weights is None else scan.weights.numpy()
-    if not scan.geometry.is_planar or (np.ptp(scan.geometry.path[1]) < _SHORT_SWEEP_DEG and shadow.fills_field):
+    if not scan.geometry.is_planar:
         return upright_angle(scan.geometry) if shadow.fills_field else None
+    if np.ptp(scan.geometry.path[1]) < _SHORT_SWEEP_DEG and shadow.fills_field:
+        # A couch or an unsteady beam also darkens the detector's sides, but far less than the object does its middle.
+        sides, strong = np.median(np.abs(values[..., [0, -1]])), np.quantile(np.abs(values), 0.75)
+        return upright_angle(scan.geometry) if sides > _DARK_SIDES * strong else None
     if growth := path_growth(values, angles, weights):
         return growth.tilt_deg
     return arc_middle(angles) if fills_every_view(values, angles, weights) else None

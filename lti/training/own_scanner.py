@@ -8,7 +8,7 @@ from numpy.random import Generator
 from lti.core.geometry import Geometry
 from lti.io.load_options import LoadOptions
 from lti.phantoms.scanners import Scanners
-from lti.pipeline.load import ScanFile
+from lti.pipeline.scan_file import ScanFile
 from lti.problem.problem import Problem
 from lti.problem.scales import canonical
 

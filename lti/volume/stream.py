@@ -18,9 +18,9 @@ from lti.io.writers import holds_the_image_alone, writing
 from lti.methods.fbp import FbpOptions
 from lti.methods.registry import METHODS
 from lti.pipeline.judge import judge
-from lti.pipeline.load import ScanFile
 from lti.pipeline.plan import Plan
 from lti.pipeline.run import joined_residual
+from lti.pipeline.scan_file import ScanFile
 from lti.volume.batches import Batch, Runner, Watcher, run_here
 from lti.volume.tiled import stream_tiles
 

@@ -23,8 +23,8 @@ from lti.methods.fbp import FbpOptions
 from lti.methods.registry import METHODS
 from lti.operators.radon import Radon
 from lti.pipeline.judge import judge
-from lti.pipeline.load import ScanFile
 from lti.pipeline.plan import Plan
+from lti.pipeline.scan_file import ScanFile
 from lti.pipeline.tiles.job import Jobs, TileJob
 from lti.pipeline.tiles.layout import lay_out
 from lti.pipeline.tiles.levels import TiledRun

@@ -15,8 +15,8 @@ from lti.core.reconstruction import Reconstruction
 from lti.io.resuming import progress_folder
 from lti.io.writer_base import Layout
 from lti.io.writers import writing
-from lti.pipeline.load import ScanFile
 from lti.pipeline.plan import Plan
+from lti.pipeline.scan_file import ScanFile
 from lti.volume.batches import Runner
 from lti.volume.stream import fingerprint, stream
 

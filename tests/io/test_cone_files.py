@@ -125,7 +125,7 @@ def test_evaluate_scores_a_plate_inside_it():
 
 def test_blocks_travel_to_workers_and_resume(tmp_path, monkeypatch):
     monkeypatch.setattr(blocks, "_LINKED_SLICES", 12)
-    monkeypatch.setattr(blocks, "_MOST_WORK", 2)
+    monkeypatch.setattr(blocks, "_USUAL_WORK", 2)
     file = ScanFile(written(tmp_path)[0], LoadOptions(angles="0:100", bin=2, mend=False, **FLAGS))
     plan = make_plan(file, "sirt", None, None, {"iterations": 3})
     assert len(plan.blocks) == 2

@@ -30,8 +30,8 @@ from lti.evaluation.tilt_series import Particles, cut_sheet, scan_sheet, shift_e
 from lti.evaluation.volumes import material_of, scan_material
 from lti.io.load_options import LoadOptions
 from lti.io.training_volumes import TEST_VOLUMES, UNSEEN_VOLUMES, public_volume
-from lti.pipeline.load import ScanFile
 from lti.pipeline.reconstruct import reconstruct
+from lti.pipeline.scan_file import ScanFile
 
 _SLICES, _VIEW, _THICKNESS = 8, (96, 128), 36
 _TILTS = np.arange(-60, 61, 3.0)

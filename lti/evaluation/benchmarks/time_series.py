@@ -17,7 +17,7 @@ from lti.pipeline.reconstruct import reconstruct
 from lti.report.sheet import save_sheet
 
 _PICTURES, _SIDE, _ANGLES = Path("runs/time_series"), 128, np.arange(0.0, 720, 2)
-_PORES = np.random.default_rng(100).uniform((-5, -5, 2, 0.5), (5, 5, 4, 1), (9, 4))
+_PORES = np.random.default_rng(100).uniform((-3, -3, 2, 0.8), (3, 3, 4, 1), (9, 4))
 """Of each: its place in a cell of three by three, its first radius, and its speed."""
 
 
@@ -44,11 +44,11 @@ def run() -> Iterator[dict[str, Any]]:
 
 def _discs(time: float) -> list[tuple[float, float, float, float]]:
     """x, y, radius and attenuation."""
-    cells = 26.0 * (np.array(list(np.ndindex(3, 3))) - 1)
+    cells = 24.0 * (np.array(list(np.ndindex(3, 3))) - 1)
     pores = zip(cells + _PORES[:, :2], *_PORES[:, 2:].T, strict=True)
     return [
         (0, 0, 60, 1),
-        *((x, y + 50 * speed * (time - 0.5), size + 6 * time, -0.8) for (x, y), size, speed in pores),
+        *((x, y + 36 * speed * (time - 0.5), size + 4 * time, -0.8) for (x, y), size, speed in pores),
     ]
 
 

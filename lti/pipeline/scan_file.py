@@ -1,0 +1,286 @@
+"""A file and the user's flags, as scans of any of its slices."""
+
+import math
+from collections import Counter
+from copy import copy
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from lti.calibration.align import AxisLiesAcross, along_the_axis, with_alignment_file
+from lti.calibration.calibrate import Calibration
+from lti.calibration.findings import Findings, ray_findings
+from lti.calibration.rays import Rays
+from lti.calibration.repeats import time_steps
+from lti.calibration.values import find_conversion
+from lti.core.equivalence import level_rows
+from lti.core.errors import InputError
+from lti.core.geometry import Geometry
+from lti.core.grid import Grid
+from lti.core.memory import require_memory
+from lti.core.scan import Scan
+from lti.core.thick_slices import squashed
+from lti.core.vector_geometry import VectorGeometry
+from lti.io.alignment_files import AlignmentFile
+from lti.io.angles import Angles, angle_list, given_angles, number_pair
+from lti.io.axes import find_axes, parse_axes
+from lti.io.geometry3d import geometry_3d, given_vectors
+from lti.io.load_options import GEOMETRY_KEYS, TILT_KEYS, LoadOptions
+from lti.io.readers import read_recording
+from lti.io.recording import SINOGRAMS, Axes, Frames, Recording
+from lti.pipeline.axis_order import better_order
+from lti.pipeline.placement import placed
+from lti.problem.binning import bin_detector
+from lti.problem.hardening import correct_hardening
+from lti.problem.levels import as_slice
+from lti.problem.source import Source, sampled_rows
+from lti.region.region import Region
+from lti.region.shadow import is_half_acquisition
+from lti.region.thick import grid_of_a_sweep
+
+MAX_VIEWS, MAX_BINS = 100_000, 65_536
+
+_FLAT_CONE_DEG = 0.5
+_LAYOUT_KEYS = (*GEOMETRY_KEYS, *TILT_KEYS, "angles", "angle_unit", "center", "vectors", "values", "flats", "darks")
+
+
+class ScanFile(Source):
+    """A file, or a scan in memory, as corrected scans of any of its rows. With ``--bin`` these are binned rows."""
+
+    slices: range
+
+    def __init__(self, path: str | Path | Scan, options: LoadOptions) -> None:
+        self.path, self.options = Path("the scan" if isinstance(path, Scan) else path), options
+        if isinstance(path, Scan):
+            self._open_array(path.stacked().with_rays(lambda rays: rays.detach().cpu()))
+            return
+        recording, given = with_alignment_file(self.path, read_recording(self.path, options.dataset), options)
+        if options.axes is None:
+            recording = self._in_its_order(recording)
+        try:
+            self._open_file(recording, given)
+        except AxisLiesAcross as found:
+            self._open_file(along_the_axis(replace(recording, tilt_axis_deg=found.angle_deg), options), None)
+
+    def read(self, rows: range) -> Scan:
+        """Any of the detector's rows, by the file's own numbers."""
+        joined = self._joined_rows
+        runs = [rows] if rows.step == 1 or joined == 1 else [range(row, row + 1) for row in rows]
+        parts = [self._calibration.read(slice(run.start * joined, run.stop * joined, run.step)) for run in runs]
+        rays = parts[0] if len(parts) == 1 else Rays.joined(parts)
+        self._met[rows] = rays.faults
+        own = ray_findings(rays.faults, rays.values.size, f" in {len(rows)} sampled rows" * (rows.step > 1))
+        notes, warnings = (*self._findings.notes, *own.notes), (*self._findings.warnings, *own.warnings)
+        geometry = self.geometry.rows(as_slice(rows))
+        scan = replace(self._prepared(rays), geometry=geometry, grid=self._grid, notes=notes, warnings=warnings)
+        return replace(scan, estimates=tuple(self._findings.estimates.values()))
+
+    def scan(self, first: int, stop: int) -> Scan:
+        """Slices ``first:stop`` of the chosen ones of a stack, ``[slice, angle, detector]``."""
+        return self.read(self.slices[first:stop])
+
+    def whole(self) -> Scan:
+        """The chosen slices. Those of a volume need all rows, and the origin moves to their middle."""
+        region = Region.of(self.geometry, self._grid, self.row_count).having(0, self.slices)
+        rows = range(self.row_count) if self.is_3d else self.slices
+        values = len(rows) * self._joined_rows * self.options.bin * math.prod(self.geometry.shape[-2:])
+        require_memory(24 * values, f"loading {self.path}", "pass slices=, or use the command")
+        geometry, grid = (
+            region.seen_from_box(self.geometry),
+            replace(region.grid, slice_spacing=self._grid.slice_spacing),
+        )
+        if grid.stretch != 1 and geometry is not self.geometry:
+            geometry = squashed(region.seen_from_box(squashed(self.geometry, grid.stretch)), 1 / grid.stretch)
+        scan = replace(self.read(rows), geometry=geometry, grid=grid)
+        return scan if self.is_stack else scan.with_rays(lambda rays: rays[0])
+
+    def time_steps(self) -> list["ScanFile"]:
+        steps = []
+        for views in time_steps(len(self._calibration.geometry.angles_deg), self.options.time_steps or 1):
+            steps.append(step := copy(self))
+            step.forget_estimates()
+            step._distinct, step._met = views, {}
+            step.geometry = self.geometry.views(views)
+        return steps
+
+    def recorded_geometry(self) -> VectorGeometry:
+        """The rays of every pixel of the file as calibration placed them, whatever ``bin`` and ``arc`` keep."""
+        return self._calibration.recorded_geometry()
+
+    def further_findings(self) -> Findings:
+        """Of the kinds of bad ray that were met in reading the blocks, and that the sample does not show."""
+        sampled = self._met[sampled_rows(self.row_count, self.geometry)]
+        blocks = {rows: met for rows, met in self._met.items() if rows.step == 1}
+        faults: Counter[str] = Counter()
+        for cause in {cause for met in blocks.values() for cause in met if not sampled[cause]}:
+            faults[cause] = max(met[cause] for met in blocks.values())
+        return ray_findings(faults, math.prod(self.geometry.shape[-2:]) * max(map(len, blocks), default=1))
+
+    def _open_array(self, scan: Scan) -> None:
+        weights = None if scan.weights is None else scan.weights.numpy()
+        recording = Recording("array", scan.sinogram.numpy(), SINOGRAMS, weights=weights, grid=scan.grid, is_cone=True)
+        self._findings, self._unit, geometry = Findings(list(scan.notes)), scan.unit, scan.geometry
+        if self.options.angle_unit == "rad":
+            geometry = geometry.at_angles(np.rad2deg(geometry.angles_deg))
+        unknown_unit = None if self.options.angle_unit or geometry.axis[2] < 1 else geometry.angles_deg
+        self._calibrate(recording, Frames(recording.data, SINOGRAMS), geometry, unknown_unit, None)
+
+    def _in_its_order(self, recording: Recording) -> Recording:
+        def opened(axes: Axes) -> Source:
+            trial = copy(self)
+            trial.options = LoadOptions(**self.options.given(*_LAYOUT_KEYS), axes=",".join(axes), mend=False)
+            trial._open_file(recording, None)
+            return trial
+
+        angles = self._stated_angles(recording)
+        if angles is None or (axes := better_order(recording, angles.count, opened)) is None:
+            return recording
+        note = f"an image fits these data as {','.join(axes)}, and not in the usual order: --axes sets the order"
+        return replace(recording, usual_axes=axes, notes=[*recording.notes, note])
+
+    def _stated_angles(self, recording: Recording) -> Angles | None:
+        if (vectors := given_vectors(self.options, recording.geometry)) is not None:
+            return angle_list(np.arange(len(vectors)), "the vectors", "deg")  # They only count the views.
+        return recording.angles if self.options.angles is None else given_angles(self.options.angles)
+
+    def _open_file(self, recording: Recording, given: AlignmentFile | None) -> None:
+        options = self.options
+        self.format, self.stored_shape, self.stored_dtype = recording.format, recording.data.shape, recording.data.dtype
+        self._findings, self.linked = Findings(list(recording.notes)), recording.linked
+        if options.arc is not None and (arc := number_pair(options.arc, "--arc"))[0] > arc[1] >= 0:
+            self._findings.note(f"--arc runs upwards from {arc[0]:g}° through 360° to {arc[1]:g}°.")
+        frames, angles, is_unit_known = self._frames_and_angles(recording)
+        geometry = self._given_geometry(recording, angles, frames)
+        self._unit = recording.unit or ("mm" if options.detector_spacing is not None else None)
+        if not {"detector_spacing", "vectors"} & {*recording.geometry, *options.given("detector_spacing", "vectors")}:
+            self._findings.detail(
+                "no detector spacing is known, so lengths are in bins. Use --detector-spacing to set it."
+            )
+        is_found_across = options.axes is None and recording.axes is None and frames.axes[1:] == ("detector", "slice")
+        if is_found_across and geometry.couples_rows and recording.tilt_axis_deg is None:
+            recording = replace(recording, tilt_axis_deg=-90.0)  # So that the views are turned, and not mirrored.
+        self._calibrate(recording, frames, geometry, None if is_unit_known else angles, given)
+        if not self.is_3d and math.isfinite(geometry.source_distance) and len(self.slices) > 1:
+            self._findings.note(
+                "each slice is reconstructed as a fan of its own. Use --geometry cone to model the rays' tilt."
+            )
+
+    def _calibrate(
+        self,
+        recording: Recording,
+        frames: Frames,
+        geometry: Geometry,
+        unknown_unit: np.ndarray | None,
+        given: AlignmentFile | None,
+    ) -> None:
+        options, findings, self.is_3d = self.options, self._findings, geometry.couples_rows
+        self.axes, self.is_stack, self.slice_spacing = (
+            frames.axes,
+            "slice" in frames.axes or self.is_3d,
+            geometry.axis_spacing,
+        )
+        rows = geometry.binning(options.bin, frames.shape[0])[0]
+        self.row_count, self._joined_rows, sampled = (
+            len(rows),
+            rows.step,
+            as_slice(sampled_rows(frames.shape[0], geometry)),
+        )
+        conversion, views = find_conversion(
+            self.path, recording, frames, geometry, options, sampled, findings, given.dark if given else ()
+        )
+        self._calibration = Calibration(conversion, views, geometry, recording, options, findings)
+        self._calibration.find_pose(unknown_unit, given)
+        self.alignment, values = self._calibration.alignment, self._calibration.read(sampled).values
+        self._distinct = self._distinct_views(values)
+        self._met: dict[range, Counter[str]] = {}
+        first_row = self._prepared(Rays(np.zeros((rows.step, *values.shape[1:]), np.float32))).geometry
+        self.geometry = first_row.window(range(self.row_count), range(first_row.detector_count))
+        self._grid = self._image_grid(recording, values[:, views])
+        self.slice_spacing = self._grid.slice_spacing or self.slice_spacing
+        self.slices = options.chosen_slices((self.row_count, *self._grid.shape)[-3])
+
+    def _prepared(self, rays: Rays) -> Scan:
+        """Where its rows lie on the detector is set by the caller."""
+        options, geometry = self.options, self._calibration.geometry.rows(slice(len(rays.values)))
+        scan = Scan(rays.values, geometry, unit=self._unit, weights=rays.weights)
+        scan = scan if len(self._distinct) == len(geometry.angles_deg) else scan.views(self._distinct)
+        scan = scan if options.arc is None else scan.within(*number_pair(options.arc, "--arc"))
+        scan = correct_hardening(scan, options.hardening) if options.hardening else scan
+        return bin_detector(scan, options.bin) if options.bin > 1 else scan
+
+    def _image_grid(self, recording: Recording, sample: np.ndarray) -> Grid:
+        options, geometry, default = self.options, self.geometry, self.geometry.default_grid()
+        said = options.given(*GEOMETRY_KEYS[:-1])
+        is_as_filed = (
+            options.bin == 1
+            and options.vectors is None
+            and all(recording.geometry.get(k) == v for k, v in said.items())
+        )
+        near_end = sample[..., 0 if geometry.detector_offset > 0 else -1]
+        if recording.grid and is_as_filed and len(recording.grid.shape) == len(default.shape):
+            default = recording.grid
+        elif is_half_acquisition(geometry) and np.quantile(np.abs(near_end), 0.95) > 0.1 * sample.max():
+            default = geometry.swept_grid()
+            self._findings.note(
+                f"this is a half acquisition, so its field is {default.shape[-1]} pixels wide. See --size."
+            )
+        elif options.size is None and (thick := grid_of_a_sweep(geometry)):
+            default, note = (
+                thick,
+                f"a short sweep resolves little depth, so its slices are {thick.stretch:g} pixels thick.",
+            )
+            self._findings.notes += [f"{note} Use --slice-spacing to set that."] * (options.slice_spacing is None)
+        geometry.check_grid(grid := options.grid(default))
+        return grid
+
+    def _distinct_views(self, integrals: np.ndarray) -> np.ndarray:
+        """A copy of a view is no new measurement, and would count its noise twice."""
+        angles = np.round(self._calibration.geometry.angles_deg % 360, 6) % 360
+        if self.options.time_steps:  # Each step needs its own.
+            return np.arange(len(angles))
+        firsts: dict[tuple[float, int], int] = {}
+        for view, angle in enumerate(angles):
+            firsts.setdefault((angle, hash(integrals[:, view].tobytes())), view)
+        if copies := len(angles) - len(firsts):
+            self._findings.note(f"{copies} views are exact copies of others, and were left out.")
+        return np.array(list(firsts.values()))
+
+    def _frames_and_angles(self, recording: Recording) -> tuple[Frames, np.ndarray, bool]:
+        """And whether the angles' unit was stated."""
+        options, angles = self.options, self._stated_angles(recording)
+        if options.axes is None:
+            axes, note = find_axes(recording, angles.count if angles else None)
+            self._findings.notes += [note] if note else []
+        else:
+            axes = parse_axes(options.axes, len(recording.data.shape))
+        angles = angles or recording.labels.get(axes.index("angle"))
+        if angles is None:
+            raise InputError(f"{self.path} holds no list of angles: give --angles FILE or FIRST:LAST, or --vectors")
+        if angles.source.startswith("the first"):
+            self._findings.note(f"the angles are {angles.source}. Use --angles to give others.")
+        frames = Frames(recording.data, axes, recording.projections)
+        _, views, bins = frames.shape
+        if views > MAX_VIEWS or not 2 <= bins <= MAX_BINS:
+            raise InputError(
+                f"a scan has at most {MAX_VIEWS:,} views and 2 to {MAX_BINS:,} bins, and this one has "
+                f"{views:,} and {bins:,}: check --axes"
+            )
+        require_memory(40 * views * bins, f"one sinogram of {views:,} x {bins:,}", "keep fewer views in the file")
+        self.angle_source = angles.source
+        return frames, angles.degrees(views, options.angle_unit), bool(options.angle_unit or angles.unit)
+
+    def _given_geometry(self, recording: Recording, angles: np.ndarray, frames: Frames) -> Geometry:
+        """Rows that ``--slices`` picks from the central plane of a cone-beam file are fans."""
+        options, (rows, _, bins) = self.options, frames.shape
+        solid = geometry_3d(options, angles, (rows, bins), recording.geometry)
+        has_vectors = options.vectors is not None or "vectors" in recording.geometry
+        if isinstance(solid, VectorGeometry) and has_vectors and recording.grid is None:
+            solid = placed(solid, options, self._findings)
+        is_plain = recording.is_cone and not options.given("geometry", *TILT_KEYS) and len(options.size or ()) < 3
+        if solid and is_plain and options.slices is not None and (level := level_rows(solid, rows)):
+            chosen, middle = options.chosen_slices(rows), (level.rows[0] + level.rows[-1]) / 2
+            off_plane = max(abs(chosen[0] - middle), abs(chosen[-1] - middle)) * solid.row_pitch
+            if off_plane <= math.radians(_FLAT_CONE_DEG) * solid.source_distance:
+                return level.geometry
+        return solid or options.build_geometry(angles, bins, recording.geometry)
