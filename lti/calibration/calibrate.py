@@ -353,7 +353,8 @@ class Calibration:
             flat = sheet or path_growth(recorded.sample.sinogram.numpy()[:, views], angles[views])
             tilt = None if flat is None else flat.tilt_deg
             self.alignment = found_alignment(still, self.geometry, self._recording, options, tilt, self._findings)
-        if sheet and sheet.note and (errors := self.alignment.level_errors) is not None:
+        errors = None if self.alignment.transforms is None else self.alignment.level_errors
+        if sheet and sheet.note and errors is not None:
             # The levels came from a few rows of views that jump. All the aligned rows give better ones.
             sheet.offsets[views] += rough_part(errors, angles[views], sheet.tilt_deg)
             self._held = None
