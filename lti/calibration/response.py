@@ -35,7 +35,8 @@ def hardening_to_apply(source: Source, fitted: float, error: float, peak: float)
 
     A true gradient in the object does not set its views at odds, so that evidence is always needed. But a round
     object's views nearly agree at any a. There the image must also be flatter for it, and the lesser a is taken,
-    though at most three standard errors less.
+    though no less than the fit's own lower bound. What the coarse volume leaves unsettled biases the fit by the square
+    of its standard error, so that bound falls as fast.
     On a narrow arc the volume absorbs much of the hardening, so the fit gives only its sign, and the image its size.
     """
     if is_narrow(source.geometry):
@@ -43,7 +44,8 @@ def hardening_to_apply(source: Source, fitted: float, error: float, peak: float)
     elif fitted < error + max(_LEAST_HARDENING, error):
         found = 0.0
     else:
-        most = _MOST_HARDENING if error < _SURE_HARDENING else max(_flattest(source, peak), fitted - 3 * error)
+        least = fitted - 3 * error**2 / _SURE_HARDENING
+        most = _MOST_HARDENING if error < _SURE_HARDENING else max(_flattest(source, peak), least)
         found = min(fitted, most, _MOST_HARDENING)
     return found * (found > _LEAST_HARDENING)
 

@@ -183,6 +183,11 @@ def test_a_true_gradient_is_not_taken_for_hardening(outline):
     assert applied(lti.calibrate(scan)) == {}
 
 
+@pytest.mark.parametrize(("seed", "faults"), [(2, []), (50035, ["rings"])])
+def test_an_uncertain_fit_on_a_full_turn_is_not_taken_for_hardening(seed, faults):
+    assert applied(Scanner.drawn(seed).scanned(faults)[0]) == {}
+
+
 def test_hardening_can_be_turned_off_and_taken_back():
     clean = analytic(fan(ARC, 64), 64, 0.001)[1]
     lengths = 2 * clean.sinogram / clean.sinogram.max()

@@ -15,7 +15,7 @@ from lti.evaluation.flaws import has_a_wrong_cause
 from lti.evaluation.scanner_faults import FAULTS, Scanner
 from lti.pipeline.reconstruct import make_plan, reconstruct
 
-_FIRST_SEED = 50_000
+_FIRST_SEED = 60_000
 """The thresholds were set on lower seeds."""
 _CAUSES = {
     "detector offset": {"offset"},
