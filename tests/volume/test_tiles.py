@@ -156,6 +156,15 @@ def test_thick_slices_have_exact_projections(backend):
         assert float((radon(truth) * rays).sum()) == pytest.approx(float((truth * radon.adjoint(rays)).sum()), 1e-4)
 
 
+def test_a_sweep_through_very_thick_slices_needs_no_virtual_detector():
+    geometry = lti.VectorGeometry.tomosynthesis([-9, 0, 20], (76, 88), source_origin=150, source_detector=170)
+    radon = lti.Radon(geometry, lti.Grid((3, 72, 72), 1, 12))
+    assert set(radon._rays) == {1, 2}
+    slab = torch.ones(radon.grid.shape)
+    paths = 36 / np.abs(geometry.all_rays()[1][..., 2])
+    assert error(radon(slab)[30:46, :, 36:52], paths[30:46, :, 36:52]) < 0.01
+
+
 @pytest.mark.parametrize(("method", "options", "most"), [("fbp", {}, 0.1), ("tv", {"iterations": 30}, 0.15)])
 def test_thick_slices_hold_the_mean_of_thin_ones(method, options, most):
     scan = scan_of(TILTED)

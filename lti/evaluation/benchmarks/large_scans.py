@@ -44,7 +44,9 @@ SCANS = {
     "region": LargeScan(_cone(640), Grid((640,) * 3), "--memory 3 --region 380:476,200:296,330:426"),
     "cone": LargeScan(_cone(1000), Grid((1000,) * 3), "--memory 12"),
     "laminography": LargeScan(_BOARD, Grid((128, 1024, 1024)), "--memory 12 --thickness 128", 128),
-    "tomosynthesis": LargeScan(_SWEEP, Grid((50, 2816, 3584), 0.081, 1.0), "--memory 12 --slice-spacing 1", 50),
+    "tomosynthesis": LargeScan(
+        _SWEEP, Grid((50, 2816, 3584), 0.081, 1.0), "--memory 12 --slice-spacing 1 --thickness 617", 50
+    ),
 }
 
 

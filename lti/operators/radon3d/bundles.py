@@ -86,7 +86,9 @@ class _View:
         inner = int(np.where(slopes > _STEEPEST, np.inf, (slopes + 0.6) / np.ptp(self.box, axis=0) ** 0.5).argmin())
         normal = rays.mean(1) * (np.arange(3) != inner)
         normal /= np.linalg.norm(normal).clip(1e-300)
-        if slopes[inner] <= _STEEPEST and (normal @ rays > 0.5 * np.linalg.norm(rays, axis=0)).all():
+        # Where both rows and columns run along the grid, each part of the detector is aligned with one or the other.
+        is_virtual = len(aligned) < 2 and slopes[inner] <= _STEEPEST
+        if is_virtual and (normal @ rays > 0.5 * np.linalg.norm(rays, axis=0)).all():
             if detector := self._virtual_detector(inner, normal, ends):
                 yield self._record(inner, window, *detector)
         elif bottom - top > right - left:

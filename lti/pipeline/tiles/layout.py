@@ -21,6 +21,8 @@ from lti.region.tiles import Box, Windows, best_cut, grown, shape_of, whole_box
 
 MARGIN = 12
 """Voxels around a tile that are solved with it, and then dropped."""
+_PLATE_PART_MARGIN = 36
+"""For a region of a plate. Its depths are told apart by structure far to the side, and it has no margin in depth."""
 _REGION_MARGIN = 20
 """A coarser level reaches this many of its own voxels past the next one."""
 _NATIVE_SIDE, _LEAST_SIDE = 128, 24
@@ -63,7 +65,8 @@ def is_small_part(region: Region, wanted: Box) -> bool:
     """Whether coarse levels and tiles are quicker than solving all of the wanted slices."""
     held, sides = grown(region.holding(wanted), MARGIN, region.box), shape_of(region.box)
     share = math.prod(len(held[k]) / sides[k] for k in range(3) if k or region.axes[0])
-    return share < _WORTH_TILES and level_count(math.sqrt(sides[1] * sides[2]) / _NATIVE_SIDE) > 0
+    face = sides[2] * (max(sides[:2]) if region.axes[0] else sides[1])  # A plate stands on its edge.
+    return share < _WORTH_TILES and level_count(math.sqrt(face) / _NATIVE_SIDE) > 0
 
 
 def lay_out(region: Region, geometry: Geometry, wanted: Box, method: Method) -> Tiling:
@@ -83,6 +86,7 @@ def lay_out(region: Region, geometry: Geometry, wanted: Box, method: Method) -> 
 
     levels: list[Level] = []
     grid, binning, is_part = region.grid, 1, is_small_part(region, wanted)
+    margin = _PLATE_PART_MARGIN if is_part and region.axes[0] else MARGIN
     while True:
         binned = rays.binned(binning)
         view_step = merging_step_deg(grid.pixel_size, region.grid) if levels else 0.0
@@ -90,13 +94,13 @@ def lay_out(region: Region, geometry: Geometry, wanted: Box, method: Method) -> 
         fits = block_bytes(grid.shape, binned.detector_rows, views * binned.detector_count, method.volumes_held)
         if levels and fits < working_memory() and not (is_part and len(levels) < count):
             whole = whole_box(grid.shape)
-            return Tiling(region, rows, (Level(grid, binning, view_step, whole, (whole,)), *levels), MARGIN)
-        levels.insert(0, Level(grid, binning, view_step, box, _tiles(grid, binned, views, box, method)))
+            return Tiling(region, rows, (Level(grid, binning, view_step, whole, (whole,)), *levels), margin)
+        levels.insert(0, Level(grid, binning, view_step, box, _tiles(grid, binned, views, box, margin, method)))
         coarser = _coarser(grid, step)
         if max(coarser.shape) < _LEAST_SIDE:
             raise _too_little_memory()
         box = grown(
-            _carried(grown(box, MARGIN, whole_box(grid.shape)), grid, coarser), _REGION_MARGIN, whole_box(coarser.shape)
+            _carried(grown(box, margin, whole_box(grid.shape)), grid, coarser), _REGION_MARGIN, whole_box(coarser.shape)
         )
         grid, binning = coarser, binning * binning_for(binned, coarser.pixel_size)
 
@@ -108,7 +112,7 @@ def _coarser(grid: Grid, step: float) -> Grid:
     return Grid(tuple(math.ceil(side / step - 1e-6) for side in grid.shape), grid.pixel_size * step)
 
 
-def _tiles(grid: Grid, geometry: Geometry3D, views: float, box: Box, method: Method) -> tuple[Box, ...]:
+def _tiles(grid: Grid, geometry: Geometry3D, views: float, box: Box, margin: int, method: Method) -> tuple[Box, ...]:
     def fits(tile: Box) -> bool:
         rows, columns = Windows.of(geometry, tile, grid).shape
         # The next tile is read meanwhile.
@@ -117,7 +121,7 @@ def _tiles(grid: Grid, geometry: Geometry3D, views: float, box: Box, method: Met
     some = geometry.views(np.linspace(0, geometry.shape[1] - 1, 12).round().astype(int))
     ends = (range(0, count, max(1, (count - 1) // 2)) for count in geometry.detector_shape)
     rays = some.window(*ends, binned=False).all_rays()[1].reshape(-1, 3)
-    if (tiles := best_cut(box, whole_box(grid.shape), MARGIN, rays, fits)) is None:
+    if (tiles := best_cut(box, whole_box(grid.shape), margin, rays, fits)) is None:
         raise _too_little_memory()
     return tuple(tiles)
 
