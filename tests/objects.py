@@ -1,9 +1,12 @@
 """Scans with an exact truth, which never pass through the projector under test."""
 
+from functools import cache
+
 import numpy as np
 import torch
 
 import lti
+from lti.evaluation import datasets
 from lti.phantoms.fixed import draw_ellipses, project_ellipses
 
 ELLIPSES = np.array(
@@ -13,6 +16,8 @@ ELLIPSES = np.array(
         [-0.7, 0.13, 0.25, -0.2, -0.2, -30],
     ]
 )
+
+teaching_scan = cache(datasets.teaching_scan)
 
 
 def parallel(angles, size=64, **keywords):

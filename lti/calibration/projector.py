@@ -28,7 +28,7 @@ class CoarseRadon(LinearOperator):
         )
         super().__init__(self.grid.shape, self.geometry.shape)
         self._radon = (BatchedRadon if self.grid.ndim == 3 else Radon)(self.geometry, self.grid)
-        self._gains: Tensor | float = 1.0
+        self._gains: Tensor | None = None
         if region.slab is not None:
             inside = torch.ones(self.grid.shape) * (1 if support is None else support)
             rises = torch.from_numpy(np.abs(geometry.all_rays()[1] @ region.slab.normal)).float()
@@ -36,7 +36,8 @@ class CoarseRadon(LinearOperator):
             self._gains = (depths.median() / depths).nan_to_num(1).clamp(1 - _MOST_RIPPLE, 1 + _MOST_RIPPLE)
 
     def _forward(self, batch: Tensor) -> Tensor:
-        return self._radon(batch) * self._gains
+        rays = self._radon._forward(batch)
+        return rays if self._gains is None else rays.mul_(self._gains)
 
     def _adjoint(self, batch: Tensor) -> Tensor:
-        return self._radon.adjoint(batch * self._gains)
+        return self._radon._adjoint(batch if self._gains is None else batch * self._gains)

@@ -41,13 +41,13 @@ def _composed(name: str, overrides: list[str]) -> DictConfig:
     config, keys = compose(name, overrides), [override.lstrip("+~").split("=")[0] for override in overrides]
     if name != "train" or "experiment" not in keys:
         return config
-    recipe = _recipe(overrides[keys.index("experiment")])
+    recipe = _training(overrides[keys.index("experiment")])
     if "minutes" not in recipe or "methods" in recipe:
         return config
     for group, kind in _KINDS.items():
         if OmegaConf.select(config, kind) != OmegaConf.select(recipe, kind):
             own = [override for override, key in zip(overrides, keys, strict=True) if key.split(".")[0] == group]
-            config[group] = compose(name, own)[group]
+            config[group] = _training(*own)[group]
     shapes = [
         [OmegaConf.select(each, f"model.network.{key}") for key in ("kind", "widths", "depths")]
         for each in (recipe, config)
@@ -58,10 +58,10 @@ def _composed(name: str, overrides: list[str]) -> DictConfig:
     return config
 
 
-@lru_cache(maxsize=1)
-def _recipe(experiment: str) -> DictConfig:
-    """Every run of a sweep needs the same."""
-    return compose("train", [experiment])
+@lru_cache(maxsize=64)
+def _training(*overrides: str) -> DictConfig:
+    """The runs of a sweep need the same ones. Assigning a part of it makes a copy."""
+    return compose("train", list(overrides))
 
 
 @contextmanager

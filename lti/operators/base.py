@@ -90,7 +90,8 @@ def is_traced(values: Tensor) -> bool:
 
 
 def _under_autocast(values: Tensor) -> bool:
-    return torch.amp.is_autocast_available(values.device.type) and torch.is_autocast_enabled(values.device.type)
+    kind = "cpu" if values.is_cpu else values.device.type
+    return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
 
 
 class _Linear(torch.autograd.Function):

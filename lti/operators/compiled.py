@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 import torch
 
 Task = TypeVar("Task")
@@ -25,6 +26,11 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
             return numba.njit(nogil=True, **options)(function)
 
     return decorate
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Unlike NumPy's own arrays, these start on a cache line."""
+    return torch.zeros(shape, dtype=torch.float32 if dtype == np.float32 else torch.float64).numpy()
 
 
 def thread_count() -> int:

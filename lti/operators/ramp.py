@@ -10,6 +10,9 @@ from lti.core.grid import Grid
 from lti.core.wedge import view_widths
 from lti.operators.base import LinearOperator
 
+_MOST_BINS_BY_MATRIX = 64
+"""Up to here a product with the filter's matrix is quicker than two FFTs."""
+
 
 class RowFilter(LinearOperator):
     """Filters each zero-padded row by a real ``response`` [row, frequency], so it is its own adjoint."""
@@ -17,6 +20,7 @@ class RowFilter(LinearOperator):
     def __init__(self, shape: tuple[int, int], response: Tensor) -> None:
         super().__init__(shape, shape)
         self.shape, self.response = shape, response
+        self._matrices: dict[torch.dtype, Tensor] = {}
 
     def with_response(self, response: Tensor) -> "RowFilter":
         return RowFilter(self.shape, response)
@@ -30,7 +34,15 @@ class RowFilter(LinearOperator):
         return response.amax(-1, keepdim=True)
 
     def _forward(self, batch: Tensor) -> Tensor:
-        return self.filtered(batch, self.response.to(batch))
+        bins = batch.shape[-1]
+        if bins > _MOST_BINS_BY_MATRIX or self.response.ndim != 2 or not batch.is_cpu:
+            return self.filtered(batch, self.response.to(batch))
+        if batch.dtype not in self._matrices:
+            impulses = torch.eye(bins, dtype=batch.dtype)
+            self._matrices[batch.dtype] = filter_rows(impulses, self.response.to(batch)[:, None]).contiguous()
+        matrices = self._matrices[batch.dtype]
+        rows = batch.reshape(-1, len(matrices), bins).transpose(0, 1)
+        return torch.bmm(rows, matrices).transpose(0, 1).contiguous().view(batch.shape)
 
     def _adjoint(self, batch: Tensor) -> Tensor:
         return self._forward(batch)

@@ -14,14 +14,15 @@ import lti
 from lti.calibration.diagnosis import diagnose
 from lti.calibration.pose import STATED, view_times
 from lti.evaluation.benchmarks.real_scans import cut_scan
-from lti.evaluation.benchmarks.scanners import drawn_faults, sound_verdicts, verdict
-from lti.evaluation.datasets import teaching_scan
+from lti.evaluation.benchmarks.scanners import CAUSES, drawn_faults, sound_verdicts, verdict
+from lti.evaluation.flaws import has_a_wrong_cause
 from lti.evaluation.scanner_faults import Scanner
 from lti.io.hdf5 import save_scan
 from lti.operators.radon3d.batched import BatchedRadon
 from lti.phantoms.ellipsoids import Ellipsoid, draw_ellipsoids, project_ellipsoids, random_ellipsoids
+from lti.pipeline.reconstruct import make_plan
 from lti.problem.hardening import as_measured
-from tests.objects import analytic, error, fan, parallel
+from tests.objects import analytic, error, fan, parallel, teaching_scan
 
 ARC = np.arange(-60.0, 61, 3)
 CONE = lti.ConeBeam(ARC, (24, 40), 2, source_origin=100, source_detector=200)
@@ -63,7 +64,8 @@ def test_a_pose_gives_the_geometry_with_those_parameters():
 @given(st.integers(0, 999), st.sampled_from(["parallel", "fan", "fan", "parallel", "cone"]))
 def test_no_warning_names_a_wrong_cause(seed, kind):
     scanner = Scanner.drawn(seed, kind)
-    assert verdict(scanner, drawn_faults(scanner)) != "wrong cause"
+    scan = scanner.scanned(faults := drawn_faults(scanner))[0]
+    assert not has_a_wrong_cause(lti.reconstruct(scan, "tv", iterations=60, volume=True).warnings, faults, CAUSES)
 
 
 @pytest.mark.parametrize(
@@ -206,10 +208,11 @@ def test_the_edges_of_a_round_object_are_no_rings():
     assert lti.calibrate(scan).sinogram.equal(scan.sinogram)
 
 
-def test_the_model_for_discs_keeps_its_own_hardening_and_its_image(data):
+def test_real_hardening_is_found_and_keeps_the_network_on_and_the_model_for_discs_its_image(data):
     path = data / "htc2022/htc2022_ta_sparse_example.mat"
-    found, plain = lti.load(path), lti.load(path, hardening="none")
+    found, plain = lti.load(path), lti.load(path, mend=False)
     assert "beam hardening" in applied(found)
+    assert make_plan(found, "auto", None, None, {}).method == "cascade"
     assert (
         error(*(lti.reconstruct(scan, "cascade", lti.Grid((128, 128), 0.6), "discs").image for scan in (found, plain)))
         < 1e-3

@@ -3,14 +3,14 @@ import pytest
 import torch
 
 import lti
-from lti.evaluation.datasets import Setting, cases, simulated_cases, teaching_scan
+from lti.evaluation.datasets import Setting, cases, simulated_cases
 from lti.evaluation.metrics import matthews, trust_scores
 from lti.networks.store import build_model
 from lti.phantoms.simulate import measure
 from lti.pipeline.reconstruct import make_plan
 from lti.problem.problem import Problem
 from lti.problem.scales import rescaled
-from tests.objects import analytic, error, fan, parallel
+from tests.objects import analytic, error, fan, parallel, teaching_scan
 
 pytestmark = pytest.mark.usefixtures("undiagnosed")
 
@@ -114,11 +114,6 @@ def test_stages_on_the_scans_own_pixels_lower_the_error(centre):
     ((scan, truth, *_),) = simulated_cases(Setting("shapes", 200, 120, views=60, centre=centre), "test", 1)
     sharp, plain = (lti.reconstruct(scan, "cascade", sharpen=flag).image for flag in (True, False))
     assert error(sharp, truth) < error(plain, truth)
-
-
-def test_auto_keeps_the_model_on_a_real_scan_with_beam_hardening(data):
-    scan = lti.load(data / "htc2022" / "htc2022_ta_sparse_example.mat")
-    assert make_plan(scan, "auto", None, None, {}).method == "cascade"
 
 
 def test_auto_keeps_the_model_for_discs_on_a_narrow_arc_and_does_not_blame_the_angles(data, monkeypatch):

@@ -112,7 +112,7 @@ def test_an_axis_that_is_off_is_diagnosed_and_calibrated(geometry, shapes, tmp_p
     scan = lti.Scan(measured(shapes, true), geometry)
     (warning,) = lti.reconstruct(scan, "fbp").warnings
     assert "axis" in warning
-    if geometry is not LAMINOGRAPHY:  # Its fits are slow, and it is stored as the other vectors are.
+    if isinstance(geometry, lti.ConeBeam):  # A stored scan runs the same fit, so one geometry is enough.
         save_scan(scan, tmp_path / "scan.h5")
         assert json.loads(lti_command("info", tmp_path / "scan.h5", "--no-mend", "--json").out)["warnings"] == [warning]
     assert np.abs(lti.calibrate(scan).geometry.vectors - true.vectors).max() < 0.4 * geometry.detector_spacing

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from lti.core.configuration import compose_runs
 from lti.core.resources import shipped_folder
@@ -87,6 +88,7 @@ CLINICAL_SLICES, PUBLIC_VOLUME = cache(phantom_data.clinical_slices), cache(volu
 def test_every_experiment_is_built_with_every_data_model_and_geometry(experiment, data, tmp_path, monkeypatch):
     monkeypatch.setattr(phantom_data, "clinical_slices", CLINICAL_SLICES)
     monkeypatch.setattr(volume_data, "public_volume", PUBLIC_VOLUME)
+    monkeypatch.setattr(torch.nn.init, "kaiming_uniform_", lambda weight, **_: weight)  # No network runs here.
     np.save(images := tmp_path / "images.npy", np.random.default_rng(0).random((4, 16, 16)))
     needs = {"data=own": [f"data.path={images}"], "geometry=scan": [f"geometry.scan={HERE.parent}/stored/scan_1.h5"]}
     for group in ("data", "model", "geometry"):

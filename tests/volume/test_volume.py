@@ -1,10 +1,10 @@
-import json
 import os
 import re
 import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import mrcfile
@@ -148,35 +148,25 @@ def test_local_workers(volume, tmp_path, lti_command):
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), volume[1], atol=1e-5)
 
 
-def test_a_cluster_that_loses_a_worker(volume, tmp_path):
-    from distributed import Client
+def test_a_cluster_that_loses_a_worker(volume, tmp_path, lti_command):
+    from distributed import Client, LocalCluster
 
-    contact, local = tmp_path / "scheduler.json", ["--host", "127.0.0.1", "--no-dashboard"]
-    with started(
-        "dask", "scheduler", *local, "--port", 0, "--dashboard-address", "127.0.0.1:0", "--scheduler-file", contact
-    ):
-        wait_for(lambda: contact.exists() and contact.read_text().rstrip().endswith("}"))
-        address = json.loads(contact.read_text())["address"]
-        worker = [
-            "dask",
-            "worker",
-            address,
-            *local,
-            "--dashboard-address",
-            "127.0.0.1:0",
-            "--no-nanny",
-            "--nthreads",
-            1,
-        ]
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster:
+        address, local = cluster.scheduler_address, ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
+        worker = ["dask", "worker", address, *local, "--no-dashboard", "--no-nanny", "--nthreads", 1]
         with started(*worker, "--name", "doomed") as doomed, started(*worker), Client(address) as client:
             client.wait_for_workers(2, timeout=120)
             (victim,) = (key for key, info in client.scheduler_info()["workers"].items() if info["name"] == "doomed")
-            with started(
-                "lti", "reconstruct", volume[0], "-o", tmp_path / "out.npy", *FLAGS, "--scheduler", address
-            ) as run:
+
+            def kill_at_work():
                 wait_for(lambda: client.processing()[victim])
                 doomed.kill()
-                assert run.wait(180) == 0
+
+            with ThreadPoolExecutor(1) as pool:
+                killing = pool.submit(kill_at_work)
+                run = lti_command("reconstruct", volume[0], "-o", tmp_path / "out.npy", *FLAGS, "--scheduler", address)
+                killing.result()
+    assert run.status == 0
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), volume[1], atol=1e-5)
 
 

@@ -17,7 +17,7 @@ from lti.pipeline.reconstruct import make_plan, reconstruct
 
 _FIRST_SEED = 60_000
 """The thresholds were set on lower seeds."""
-_CAUSES = {
+CAUSES = {
     "detector offset": {"offset"},
     "off centre": {"offset"},
     "rotation axis": {"offset"},
@@ -65,7 +65,7 @@ def sound_verdicts(scanner: Scanner) -> list[str]:
 
 def verdict(scanner: Scanner, faults: Sequence[str]) -> str:
     error, warnings = _outcome(scanner, *scanner.scanned(faults))
-    if has_a_wrong_cause(warnings, faults, _CAUSES):
+    if has_a_wrong_cause(warnings, faults, CAUSES):
         return "wrong cause"
     if error <= 1.3 * _outcome(scanner, *scanner.scanned())[0]:
         return "corrected"

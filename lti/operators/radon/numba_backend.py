@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from lti.operators.compiled import parallel_section, thread_count
+from lti.operators.compiled import aligned_zeros, parallel_section, thread_count
 from lti.operators.radon import kernels, packing
 from lti.operators.radon.rays import BORDER, Rays
 
@@ -19,31 +20,33 @@ _BAND_ROWS = {1: 128, 8: 32, 16: 32 if torch.backends.cpu.get_cpu_capability() =
 
 
 def project(images: Tensor, tables: tuple[Rays, Rays], bins: int) -> Tensor:
-    sinograms, (steep, flat) = images.new_empty(len(images), bins), tables
-    for group, count, lanes in _groups(len(images)):
-        packed, upright = images.new_zeros(bins, lanes), _empty_plane(images, lanes)
-        packing.pack(images[group].detach().contiguous().numpy(), upright.numpy())
+    result, (steep, flat) = images.new_empty(len(images), bins), tables
+    # NumPy slices far quicker than torch, which counts on small images.
+    slices, sinograms, shape = images.detach().contiguous().numpy(), result.numpy(), images.shape[1:]
+    for group, count, lanes in _groups(len(slices)):
+        packed, upright = aligned_zeros((bins, lanes), slices.dtype), _empty_plane(shape, lanes, slices.dtype)
+        packing.pack(slices[group], upright)
         _run(upright, packed, steep, transpose=False)
         if len(flat.bin):
-            turned = _empty_plane(images.mT, lanes)
-            packing.add_transposed(upright.numpy(), turned.numpy(), (0,) * lanes)
+            turned = _empty_plane(shape[::-1], lanes, slices.dtype)
+            packing.add_transposed(upright, turned, (0,) * lanes)
             _run(turned, packed, flat, transpose=False)
         sinograms[group] = packed[:, :count].T
-    return sinograms
+    return result
 
 
 def backproject(sinograms: Tensor, tables: tuple[Rays, Rays], shape: tuple[int, int]) -> Tensor:
-    images, (steep, flat) = sinograms.new_empty(len(sinograms), *shape), tables
+    result, (steep, flat) = sinograms.new_empty(len(sinograms), *shape), tables
+    values, images = sinograms.detach().numpy(), result.numpy()
     for group, count, lanes in _groups(len(images)):
-        packed, upright = sinograms.new_zeros(sinograms.shape[1], lanes), _empty_plane(images, lanes)
-        packed[:, :count] = sinograms[group].detach().T
-        _run(upright, packed, steep, transpose=True)
+        packed = aligned_zeros((values.shape[1], lanes), values.dtype)
+        packed[:, :count] = values[group].T
+        _run(upright := _empty_plane(shape, lanes, values.dtype), packed, steep, transpose=True)
         if len(flat.bin):
-            turned = _empty_plane(images.mT, lanes)
-            _run(turned, packed, flat, transpose=True)
-            packing.add_transposed(turned.numpy(), upright.numpy(), (0,) * lanes)
-        packing.unpack(upright.numpy(), images[group].numpy())
-    return images
+            _run(turned := _empty_plane(shape[::-1], lanes, values.dtype), packed, flat, transpose=True)
+            packing.add_transposed(turned, upright, (0,) * lanes)
+        packing.unpack(upright, images[group])
+    return result
 
 
 def _groups(slices: int) -> Iterator[tuple[slice, int, int]]:
@@ -54,13 +57,13 @@ def _groups(slices: int) -> Iterator[tuple[slice, int, int]]:
         first += count
 
 
-def _empty_plane(images: Tensor, lanes: int) -> Tensor:
-    return images.new_zeros(images.shape[1], images.shape[2] + 2 * BORDER, lanes)
+def _empty_plane(shape: tuple[int, ...], lanes: int, dtype: np.dtype) -> np.ndarray:
+    return aligned_zeros((shape[0], shape[1] + 2 * BORDER, lanes), dtype)
 
 
-def _run(plane: Tensor, sinogram: Tensor, rays: Rays, transpose: bool) -> None:
+def _run(plane: np.ndarray, sinogram: np.ndarray, rays: Rays, transpose: bool) -> None:
     rows, _, lanes = plane.shape
-    arrays = plane.view(-1).numpy(), sinogram.view(-1).numpy()
+    arrays = plane.ravel(), sinogram.ravel()
     threads = thread_count()
     bands = threads * math.ceil(rows / threads / _BAND_ROWS[lanes])
     band = math.ceil(rows / bands)

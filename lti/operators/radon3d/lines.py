@@ -7,9 +7,8 @@ a ``scratch`` array with zeros at both ends. Float64, and steps too long or too 
 import math
 
 import numpy as np
-import torch
 
-from lti.operators.compiled import compiled
+from lti.operators.compiled import aligned_zeros, compiled
 from lti.operators.radon3d.cursor import (
     BITS,
     LANES,
@@ -35,11 +34,6 @@ _inlined = compiled(error_model="numpy", inline="always")
 def new_scratch(count: int, dtype: np.dtype) -> np.ndarray:
     """For lines of up to ``count`` values."""
     return aligned_zeros((MOST_PHASES * WIDTH * (count // WIDTH + 3 * _MARGIN),), dtype)
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Unlike NumPy's own arrays, these start on a cache line."""
-    return torch.zeros(shape, dtype=getattr(torch, dtype.name)).numpy()
 
 
 @_inlined

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from lti.core.grid import Grid
-from lti.operators.compiled import in_threads
+from lti.operators.compiled import aligned_zeros, in_threads
 from lti.operators.radon3d import kernels, warps
 from lti.operators.radon3d.bundles import axis_order
 from lti.operators.radon3d.cursor import WIDTH
-from lti.operators.radon3d.lines import aligned_zeros, new_scratch
+from lti.operators.radon3d.lines import new_scratch
 
 _BAND_BYTES = 2e6
 """Of the volume: a band stays in the last-level cache while a group of views crosses it."""
