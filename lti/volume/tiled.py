@@ -33,8 +33,11 @@ from lti.report.sheet import save_sheet
 from lti.volume.batches import Batch, Runner, Watcher
 
 _TRIAL_SIDE = 96
-_COSTS = {"fbp": (2.0, 0), "tv": (16.0, 25), "cascade": (4.5, 130)}
-"""What a voxel of a tile costs at the default effort: so many projections, and all else as so many more views."""
+_COSTS = {"fbp": (2.0, 0, 1), "tv": (24.0, 25, 1), "cascade": (7.5, 130, 3)}
+"""What a voxel of a tile costs at the default effort: so many projections, and all else as so many more views.
+
+The last is a factor for a plate, on which the network takes more passes. All are from ``benchmark large_scans``.
+"""
 
 
 class _Jobs:
@@ -113,6 +116,7 @@ def _seconds(levels: TiledRun) -> float:
         began = time.perf_counter()
         radon.adjoint(radon(torch.ones(radon.grid.shape)))
         times.append(time.perf_counter() - began)
-    passes, more_views = _COSTS.get(levels.plan.method, _COSTS["cascade"])
+    passes, more_views, in_a_plate = _COSTS.get(levels.plan.method, _COSTS["cascade"])
+    passes *= 1 if levels.plan.region.slab is None else in_a_plate
     views = len(levels.plan.views) + more_views
     return min(times) / 2 / _TRIAL_SIDE**3 / cone.shape[1] * views * passes * levels.work_left
