@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import lti
 from lti.evaluation.peers.astra import AstraProjector
 from lti.operators.radon.pixel_driven import smear
+from lti.operators.ramp import RowFilter
 from tests.objects import analytic, error, fan, parallel
 
 ANGLES = [0, 90, 45, 17.3, 200, -61, 395, 133]
@@ -65,3 +66,11 @@ def test_it_follows_torch_threads(monkeypatch):
     monkeypatch.delattr(kernels, "project_in_threads")
     monkeypatch.delattr(kernels, "backproject_in_threads")
     np.testing.assert_allclose(radon.adjoint(radon(image)), threaded, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("bins", "responses"), [(20, 1), (20, 5), (80, 5)])
+def test_short_rows_and_long_ones_are_filtered_by_the_same_convolution(bins, responses):
+    rng = np.random.default_rng(0)
+    rows, response = rng.random((3, 5, bins)), rng.random((responses, bins + 1))
+    expected = np.fft.irfft(np.fft.rfft(rows, 2 * bins) * response)[..., :bins]
+    assert error(RowFilter((5, bins), torch.from_numpy(response))(torch.from_numpy(rows)), expected) < 1e-6

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import lti
 from lti.io.hdf5 import save_scan
 from lti.phantoms.ellipsoids import Ellipsoid, draw_ellipsoids, project_ellipsoids
+from lti.pipeline.reconstruct import make_plan
 from lti.pipeline.tiles.job import TileJob
 from lti.region.tiles import Windows, centre_of, cut, feathered, grown, index, whole_box
 from tests.objects import error
@@ -214,3 +215,11 @@ def test_a_uniform_plate_of_odd_thickness_has_no_seams(little_memory):
     result = lti.reconstruct(scan, "tv", thickness=13, memory=1.5, iterations=15)
     assert result.data_residual is None  # It ran in tiles.
     assert (result.image[:, 16:-16, 16:-16] - 1).abs().max() < 0.025
+
+
+def test_a_region_of_a_thin_plate_is_solved_apart(undiagnosed, monkeypatch):
+    monkeypatch.setattr("lti.pipeline.extent.find_slab", lambda *_, **__: None)
+    geometry = lti.VectorGeometry.tomosynthesis(range(-24, 25, 6), (300, 300), source_origin=900, source_detector=912)
+    scan = lti.Scan(torch.ones(geometry.shape), geometry, lti.Grid((8, 300, 300)))
+    plan = make_plan(scan, "tv", None, None, {"thickness": 8, "region": ":,100:130,100:130"})
+    assert sum(plan.tiling.work[-1]) < 8 * 300 * 300 / 4
