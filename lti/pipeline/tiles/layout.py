@@ -96,7 +96,7 @@ def lay_out(region: Region, geometry: Geometry, wanted: Box, method: Method) -> 
             whole = whole_box(grid.shape)
             return Tiling(region, rows, (Level(grid, binning, view_step, whole, (whole,)), *levels), margin)
         levels.insert(0, Level(grid, binning, view_step, box, _tiles(grid, binned, views, box, margin, method)))
-        coarser = _coarser(grid, step)
+        coarser = _coarser(grid, step, region.slab is not None)
         if max(coarser.shape) < _LEAST_SIDE:
             raise _too_little_memory()
         box = grown(
@@ -105,10 +105,10 @@ def lay_out(region: Region, geometry: Geometry, wanted: Box, method: Method) -> 
         grid, binning = coarser, binning * binning_for(binned, coarser.pixel_size)
 
 
-def _coarser(grid: Grid, step: float) -> Grid:
-    """Its thinnest side is as long as before. A plate that shrank between levels would leave a misfit in every ray."""
+def _coarser(grid: Grid, step: float, is_plate: bool) -> Grid:
+    """A plate stays as thick as before. One that shrank between levels would leave a misfit in every ray."""
     thinnest = min(grid.shape)
-    step = thinnest / max(1, round(thinnest / step)) if thinnest > 2 * step**2 else step
+    step = thinnest / max(1, round(thinnest / step)) if is_plate and thinnest > 2 * step**2 else step
     return Grid(tuple(math.ceil(side / step - 1e-6) for side in grid.shape), grid.pixel_size * step)
 
 
