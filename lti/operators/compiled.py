@@ -30,7 +30,7 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Unlike NumPy's own arrays, these start on a cache line."""
-    return torch.zeros(shape, dtype=torch.float32 if dtype == np.float32 else torch.float64).numpy()
+    return torch.zeros(shape, dtype=torch.float32 if dtype == np.float32 else torch.float64, device="cpu").numpy()
 
 
 def thread_count() -> int:

@@ -38,7 +38,7 @@ class RowFilter(LinearOperator):
         if bins > _MOST_BINS_BY_MATRIX or self.response.ndim != 2 or not batch.is_cpu:
             return self.filtered(batch, self.response.to(batch))
         if batch.dtype not in self._matrices:
-            impulses = torch.eye(bins, dtype=batch.dtype)
+            impulses = torch.eye(bins, dtype=batch.dtype, device="cpu")
             self._matrices[batch.dtype] = filter_rows(impulses, self.response.to(batch)[:, None]).contiguous()
         matrices = self._matrices[batch.dtype]
         rows = batch.reshape(-1, len(matrices), bins).transpose(0, 1)
