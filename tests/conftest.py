@@ -19,6 +19,7 @@ gc.set_threshold(50_000)  # As the command does: imports leave a million objects
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
+_DATA = data_folder().resolve()
 _CLINICAL_SLICES, _PUBLIC_VOLUME = cache(clinical_slices), cache(public_volume)
 
 
@@ -52,12 +53,18 @@ def undiagnosed(monkeypatch):
     monkeypatch.setattr("lti.pipeline.examine.diagnose", lambda *_: [])
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    missing = pytest.mark.skipif(not _DATA.is_dir(), reason="the public scans are not in $LTI_DATA or ../shared/data")
+    for item in items:
+        if "data" in item.fixturenames or item.get_closest_marker("public_data"):
+            item.add_marker("public_data")
+            item.add_marker(missing)
+
+
 @pytest.fixture(scope="session")
 def data():
-    folder = data_folder().resolve()
-    if not folder.is_dir():
-        pytest.skip("the public scans are neither in $LTI_DATA nor in ../shared/data")
-    return folder
+    return _DATA
 
 
 @pytest.fixture

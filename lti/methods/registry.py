@@ -66,8 +66,6 @@ class Method(NamedTuple):
     settle: Settle = _as_given
     """Takes, on slices that stand for the scan, the decisions that must be the same for all. Returns the options."""
     coupling: Callable[[Any], Coupling] = lambda _options: Coupling()
-    rehearse: Any = None
-    """Accepted from older programs, and never called: ``auto`` tries a method through ``run``."""
     adapt: Callable[[Scan, Grid, Any, float], list[Candidate] | str] | None = None
     """Learns for some minutes from a block of the scan itself, or says why it cannot."""
     volumes_held: int = 0

@@ -15,7 +15,8 @@ from lti.core.progress import listening
 from lti.core.scan import Scan
 from lti.methods.registry import CLASSICAL, DEFAULT_MODEL, LEARNED, METHODS, method_named
 from lti.networks.selection import NamedModel, method_of, named_model
-from lti.pipeline.plan import Block, Plan
+from lti.pipeline.blocks import Block
+from lti.pipeline.plan import Plan
 from lti.problem.holdout import HoldoutTest
 from lti.problem.problem import Problem
 from lti.problem.result import image_alone

@@ -7,9 +7,7 @@ from typing import Any
 from lti.core.errors import InputError, refuse_gradient
 from lti.core.scan import Scan
 from lti.io.load_options import LoadOptions
-from lti.pipeline.scan_file import MAX_BINS as MAX_BINS
-from lti.pipeline.scan_file import MAX_VIEWS as MAX_VIEWS
-from lti.pipeline.scan_file import ScanFile as ScanFile
+from lti.pipeline.scan_file import ScanFile
 
 _CALIBRATION_KEYS = (
     "values",

@@ -17,7 +17,7 @@ from lti.core.scan import Constraints, Levels, Scan
 from lti.core.thick_slices import length_shares, squashed
 from lti.core.wedge import Wedge
 from lti.methods.registry import METHODS
-from lti.pipeline.blocks import Block as Block
+from lti.pipeline.blocks import Block
 from lti.pipeline.tiles.layout import Tiling
 from lti.problem.levels import as_slice
 from lti.problem.result import image_alone

@@ -13,9 +13,9 @@ from lti.calibration import filtered
 from lti.calibration.ctf import Transfer, hand_evidence
 from lti.calibration.phase import fringe_length
 from lti.calibration.thon_rings import has_thon_rings
-from lti.evaluation.contrast import Balls, cryo_series
-from lti.evaluation.tilt_series import Particles
 from lti.io.defocus import read_defocus
+from scripts.benchmarks.simulators.contrast import Balls, cryo_series
+from scripts.benchmarks.simulators.tilt_series import Particles
 
 TURN, TILTS = np.arange(0.0, 120, 10), np.arange(-60.0, 61, 10)
 

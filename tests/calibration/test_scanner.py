@@ -13,15 +13,15 @@ from hypothesis import strategies as st
 import lti
 from lti.calibration.diagnosis import diagnose
 from lti.calibration.pose import STATED, view_times
-from lti.evaluation.benchmarks.real_scans import cut_scan
-from lti.evaluation.benchmarks.scanners import CAUSES, drawn_faults, sound_verdicts, verdict
-from lti.evaluation.flaws import has_a_wrong_cause
-from lti.evaluation.scanner_faults import Scanner
 from lti.io.hdf5 import save_scan
 from lti.operators.radon3d.batched import BatchedRadon
 from lti.phantoms.ellipsoids import Ellipsoid, draw_ellipsoids, project_ellipsoids, random_ellipsoids
 from lti.pipeline.reconstruct import make_plan
 from lti.problem.hardening import as_measured
+from scripts.benchmarks.real_scans import cut_scan
+from scripts.benchmarks.scanners import CAUSES, drawn_faults, sound_verdicts, verdict
+from scripts.benchmarks.simulators.flaws import has_a_wrong_cause
+from scripts.benchmarks.simulators.scanner_faults import Scanner
 from tests.objects import analytic, error, fan, parallel, teaching_scan
 
 ARC = np.arange(-60.0, 61, 3)

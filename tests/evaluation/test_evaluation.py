@@ -72,11 +72,15 @@ def test_boundary_scores_tell_visible_stretches_from_invisible_ones():
     assert boundary_scores(np.abs(np.hypot(x, y) - 23) < 0.5, truth, wedge)["f1"] == 0
 
 
-@pytest.mark.parametrize("name", sorted(set(EXPERIMENTS) - {"challenge-test"}))
-def test_every_papers_experiment_runs(lti_command, request, tmp_path, monkeypatch, name):
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.public_data] * (name in ("challenge", "cone-walnut", "low-rank-head")))
+        for name in sorted(set(EXPERIMENTS) - {"challenge-test"})
+    ],
+)
+def test_every_papers_experiment_runs(lti_command, tmp_path, monkeypatch, name):
     monkeypatch.setattr("lti.calibration.calibrate.find_pose", lambda _: None)
-    if name in ("challenge", "low-rank-head"):
-        request.getfixturevalue("data")
     small = ["sizes=[32]", "count=1", "validation_count=1", "views=[12]", "noises=[0.01]"]
     small += ["datasets=[plate]", "reference=false"] if name == "plates" else ["arcs=[60]"]
     small += {"challenge": ["methods=[fbp]"], "cone-walnut": ["methods=[cascade]"], "thesis": ["bins=47"]}.get(name, [])

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import lti
-from lti.evaluation.benchmarks._contenders import CONE_PEERS, DEEPINVERSE, OTHERS, TV
+from scripts.benchmarks._contenders import CONE_PEERS, DEEPINVERSE, OTHERS, TV
 from tests.objects import analytic, error, fan, parallel
 
 

@@ -15,8 +15,8 @@ from lti.evaluation.compare import compare
 from lti.io.load_options import LoadOptions
 from lti.phantoms.ellipsoids import Ellipsoid, draw_ellipsoids, project_ellipsoids
 from lti.pipeline import blocks
-from lti.pipeline.load import ScanFile
 from lti.pipeline.reconstruct import make_plan
+from lti.pipeline.scan_file import ScanFile
 from lti.volume.stream import run_here, stream
 from tests.objects import error
 

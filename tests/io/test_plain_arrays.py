@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import lti
-from lti.evaluation.scanner_faults import Scanner
 from lti.io.vectors import read_vectors
+from scripts.benchmarks.simulators.scanner_faults import Scanner
 
 SWEEP = lti.VectorGeometry.tomosynthesis(
     np.linspace(-20, 20, 9), (12, 16), source_origin=200, source_detector=220, path="line"

@@ -9,10 +9,10 @@ import torch
 import lti
 from lti.core import memory
 from lti.core.devices import chosen_device, device_memory, take_own_gpu
-from lti.evaluation.benchmarks import __main__ as benchmarks
-from lti.evaluation.benchmarks import _timing, gpu
 from lti.pipeline.plan import Plan
 from lti.pipeline.tiles.job import TileJob
+from scripts.benchmarks import __main__ as benchmarks
+from scripts.benchmarks import _timing, gpu
 from tests.objects import analytic, parallel
 
 SCAN = analytic(parallel(np.linspace(-60, 60, 11), 16), 16)[1]

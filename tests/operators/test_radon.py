@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lti
-from lti.evaluation.peers.astra import AstraProjector
 from lti.operators.radon.pixel_driven import smear
 from lti.operators.ramp import RowFilter
+from scripts.benchmarks.peers.astra import AstraProjector
 from tests.objects import analytic, error, fan, parallel
 
 ANGLES = [0, 90, 45, 17.3, 200, -61, 395, 133]

@@ -14,8 +14,6 @@ from scipy.ndimage import shift
 import lti
 from lti.core.equivalence import simplest
 from lti.core.vector_geometry import moved
-from lti.evaluation.benchmarks.real_scans import cut_scan
-from lti.evaluation.tilt_series import Particles
 from lti.evaluation.volumes import MATERIALS, scan_material
 from lti.io.hdf5 import save_scan
 from lti.io.load_options import LoadOptions
@@ -24,9 +22,11 @@ from lti.methods.tv import TvOptions, tv
 from lti.networks.store import model_path
 from lti.phantoms.ellipsoids import Ellipsoid, project_ellipsoids
 from lti.pipeline.blocks import divide
-from lti.pipeline.load import ScanFile
 from lti.pipeline.reconstruct import make_plan
+from lti.pipeline.scan_file import ScanFile
 from lti.region.region import Region
+from scripts.benchmarks.real_scans import cut_scan
+from scripts.benchmarks.simulators.tilt_series import Particles
 from tests.objects import error
 
 RNG = np.random.default_rng(1)

@@ -7,8 +7,8 @@ import pytest
 
 import lti
 from lti.calibration.diagnosis import diagnose
-from lti.evaluation.benchmarks.calibration import verdict
-from lti.evaluation.flaws import FLAWS, Acquisition
+from scripts.benchmarks.calibration import verdict
+from scripts.benchmarks.simulators.flaws import FLAWS, Acquisition
 from tests.objects import analytic, error, fan, parallel
 
 ANGLES = np.arange(-60.0, 61, 3)

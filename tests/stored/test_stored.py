@@ -47,6 +47,16 @@ def test_a_training_run_of_format_1_resumes(lti_command, tmp_path):
     assert read_header(tmp_path / "model.safetensors")["steps"] == 3
 
 
+def test_a_run_of_general_from_the_first_release_resumes_with_its_own_network(lti_command, tmp_path):
+    shutil.copytree(HERE / "run_1", tmp_path / "run")
+    small = ["model.network.widths=[8]", "model.network.depths=[1]", "data.sizes=[16]", "data.validation_batches=1"]
+    for steps in (3, 4):
+        again = [f"trainer.max_steps={steps}", "resume=true", f"output={tmp_path / 'run'}"]
+        assert lti_command("train", "experiment=general", "data=ellipses", *small, *again).status == 0
+        header = read_header(tmp_path / "run" / "model.safetensors")
+        assert (header["steps"], header["config"]["volumetric"]) == (steps, False)
+
+
 def test_a_scan_of_format_2():
     scan = lti.load(HERE / "scan_2.h5", mend=False)
     placed = {"detector_offset": 0.25, "detector_row_offset": -0.5, "detector_roll_deg": 2, "axis_tilt_deg": 30}

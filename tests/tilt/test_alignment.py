@@ -14,13 +14,13 @@ from lti.calibration.resampling import Resampler
 from lti.calibration.views import Motion
 from lti.cli.main import main
 from lti.core.transforms import Transforms, rotation
-from lti.evaluation.tilt_series import Particles, shift_errors
 from lti.io.alignment_files import read_alignment
 from lti.io.load_options import LoadOptions
 from lti.io.readers import read_recording
-from lti.pipeline.load import ScanFile
+from lti.pipeline.scan_file import ScanFile
 from lti.problem.source import InMemory
 from lti.region.slab import Slab
+from scripts.benchmarks.simulators.tilt_series import Particles, shift_errors
 from tests.objects import error
 
 ANGLES = np.arange(-60, 61, 4.0)

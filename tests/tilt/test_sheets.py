@@ -10,7 +10,6 @@ from scipy.ndimage import gaussian_filter
 
 import lti
 from lti.calibration.sheet_values import sheet_values
-from lti.evaluation.tilt_series import Particles, cut_sheet, scan_sheet
 from lti.operators.gradient import Gradient
 from lti.pipeline.reconstruct import make_plan
 from lti.region.bounds import around_slab
@@ -18,6 +17,7 @@ from lti.region.faces import find_slab
 from lti.region.growth import fills_every_view
 from lti.region.region import Region
 from lti.region.slab import Slab
+from scripts.benchmarks.simulators.tilt_series import Particles, cut_sheet, scan_sheet
 
 ANGLES = np.arange(-60, 61, 3.0)
 GEOMETRY, GRID = lti.ParallelBeam(ANGLES, 64), lti.Grid((64, 64))

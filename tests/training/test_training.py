@@ -52,9 +52,15 @@ def logged(path, key):
     return [float(row[key]) for file in files for row in csv.DictReader(file.read_text().splitlines()) if row.get(key)]
 
 
-@pytest.mark.parametrize("name", sorted(set(EXPERIMENTS) - {"finetune"}))
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.public_data] * (name in ("general", "ct", *WITH_BLOCKS)))
+        for name in sorted(set(EXPERIMENTS) - {"finetune"})
+    ],
+)
 def test_every_experiment_exports_a_model_that_runs(train, request, name):
-    if name in ("general", "ct", *WITH_BLOCKS):
+    if request.node.get_closest_marker("public_data"):
         request.getfixturevalue("training_data")
     blocks = ["data.block_sizes=[16]", "data.detail_share=0"] if name in ("general", "ct") else []
     blocks += ["data.block_sizes=[32]"] * (name in WITH_BLOCKS)

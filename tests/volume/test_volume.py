@@ -16,9 +16,9 @@ import zarr
 from skimage import io
 
 import lti
-from lti.evaluation.benchmarks.volume import rod
 from lti.io.hdf5 import save_scan
 from lti.pipeline.plan import Plan
+from scripts.benchmarks.volume import rod
 from tests.objects import analytic, parallel
 
 pytestmark = pytest.mark.usefixtures("undiagnosed")

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from lti.core.errors import InputError
 from lti.io.lazy import check_readable, reading
+from lti.io.readers.descriptions import description_in
 from lti.io.readers.instruments import reader_by_content, reader_of_file, reader_of_folder
-from lti.io.readers.scanner_folder import description_in
 from lti.io.recording import Recording
 
 _READERS = {

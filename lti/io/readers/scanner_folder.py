@@ -7,7 +7,6 @@ import numpy as np
 
 from lti.core.errors import InputError
 from lti.io.angles import Angles
-from lti.io.readers.descriptions import description_in as description_in
 from lti.io.readers.image_series import TIFF, named_series, renamed_series, visible_files
 from lti.io.recording import PROJECTIONS, Recording, uniform_field
 
