@@ -117,7 +117,6 @@ def _with_mdoc(recording: Recording, path: Path) -> Recording:
         is_tilt_series=True,
         doses=mdoc.doses.received if mdoc.doses else recording.doses,
         voltage_kv=mdoc.voltage_kv or recording.voltage_kv,
-        linked=[*recording.linked, path],
     )
 
 
@@ -150,7 +149,6 @@ def _with_transforms(recording: Recording, file: Path, options: LoadOptions) -> 
         recording,
         angles=given.angles or recording.angles,
         tilt_axis_deg=given.transforms.lean_deg,
-        linked=[*recording.linked, *given.paths],
     )
     return recording, given
 

@@ -45,7 +45,7 @@ from lti.io.load_options import LoadOptions
 from lti.io.recording import Recording
 from lti.problem.levels import as_slice
 from lti.problem.noise import noise_level, thinned
-from lti.problem.source import Source, rows_around, sampled_rows
+from lti.problem.source import Source, in_parts, rows_around, sampled_rows
 from lti.region.faces import find_slab
 from lti.region.growth import path_growth
 from lti.region.shadow import Shadow
@@ -209,8 +209,9 @@ class Calibration:
         geometry, views = self.geometry, self.views
         if np.ptp(geometry.views(views).path[1]) < LEAST_TURN_DEG or len(views) < 12 or geometry.detector_count < 32:
             return
-        rows = as_slice(rows_around(range(self._row_count), self._row_count // 2, _RING_ROWS))
-        band = sample if len(sample.values) == self._row_count else self._without_bad_rays(rows)
+        parts = in_parts(rows_around(range(self._row_count), self._row_count // 2, _RING_ROWS), sample.values[0].size)
+        is_whole = len(sample.values) == self._row_count
+        band = [sample] if is_whole else (self._without_bad_rays(as_slice(part)) for part in parts)
         offsets = geometry.detector_offset + np.array([0, quick_offset(self._source()).value or 0])
         axis = (geometry.detector_count - 1) / 2 - offsets / geometry.detector_spacing
         self._pixel_gains = PixelGains.found(sample, band, views, axis, self._bad_rays.span)
@@ -264,7 +265,8 @@ class Calibration:
         def seen(rows: slice) -> Rays:
             if self._pixel_gains is None:
                 return self._levelled(self._without_bad_rays(rows))
-            return self._levelled(self._pixel_gains.corrected(self._without_bad_rays, range(self._row_count)[rows]))
+            wanted = range(self._row_count)[rows]
+            return self._levelled(self._pixel_gains.corrected(self._without_bad_rays, wanted, self._row_count))
 
         return seen(rows) if self._unshifter is None else self._unshifter.read(seen, rows)
 

@@ -44,8 +44,10 @@ def cryo_filter(
     if not geometry.is_planar or math.isfinite(geometry.source_distance):
         raise InputError("--defocus and --dose are for a tilt series: a parallel beam about one axis")
     defocus = _defocus(options.defocus, angles)
-    voltage = options.voltage or defocus.stated("voltage") or recording.voltage_kv or _USUAL_KV
-    amplitude = options.amplitude_contrast or defocus.stated("amplitude contrast") or _USUAL_AMPLITUDE_CONTRAST
+    findings.notes += defocus.notes
+    findings.warnings += defocus.warnings
+    voltage = options.voltage or defocus.stated("voltage", 0) or recording.voltage_kv or _USUAL_KV
+    amplitude = options.amplitude_contrast or defocus.stated("amplitude contrast", _USUAL_AMPLITUDE_CONTRAST)
     transfer = Transfer(
         pixel,
         voltage,
@@ -53,7 +55,7 @@ def cryo_filter(
         defocus.angstroms if options.defocus else None,
         defocus.hand * np.sin(np.deg2rad(angles - (tilt_deg or 0))) / obliquity(angles, tilt_deg or 0),
         np.full(len(angles), math.asin(min(amplitude, 1))) + defocus.phase_shifts,
-        (defocus.stated("spherical aberration") or _USUAL_ABERRATION_MM) * _ANGSTROMS_PER_MM,
+        defocus.stated("spherical aberration", _USUAL_ABERRATION_MM) * _ANGSTROMS_PER_MM,
     )
     if not options.defocus:
         return WienerFilter(replace(transfer, slopes=0 * transfer.slopes), frames, views, None)

@@ -1,12 +1,13 @@
 """Pixels whose gain has changed since the flats were taken. Each reads too much or too little in every view."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import correlate1d, maximum_filter, median_filter
 
 from lti.calibration.rays import Rays
+from lti.problem.levels import as_slice
 from lti.problem.noise import MEDIAN_OF_UNIT_NOISE
 
 LEAST_TURN_DEG = 55
@@ -38,30 +39,31 @@ class PixelGains:
 
     @classmethod
     def found(
-        cls, sample: Rays, band: Rays, views: np.ndarray, axis_bins: np.ndarray, span: float
+        cls, sample: Rays, band: Iterable[Rays], views: np.ndarray, axis_bins: np.ndarray, span: float
     ) -> "PixelGains | None":
-        """From rows spread over the scan, and from a band of neighbouring rows. The axis is at one of ``axis_bins``."""
+        """From rows spread over the scan, and the parts of a band of rows. The axis is at one of ``axis_bins``."""
         least = _LEAST_SIZE * span
         stripes = _the_detectors(np.median(_thirds(sample, views), 1, keepdims=True), axis_bins, span, (2,))
         single = np.zeros((1, 1))
-        if len(band.values) > 2 * HALO:
-            single = _the_detectors(_thirds(band, views) - stripes, axis_bins, span, (1, 2))
+        thirds = np.concatenate([_thirds(part, views) for part in band], 1)
+        if thirds.shape[1] > 2 * HALO:
+            single = _the_detectors(thirds - stripes, axis_bins, span, (1, 2))
         largest = 2 * float(np.quantile(np.abs(single[single != 0]), 0.95)) if single.any() else 0.0
         share = float(np.mean((stripes != 0) | (single != 0)))
         return cls(views, least, stripes, largest, share) if share else None
 
-    def corrected(self, read: Callable[[slice], Rays], rows: range) -> Rays:
+    def corrected(self, read: Callable[[slice], Rays], rows: range, row_count: int) -> Rays:
         """Rows that are spread out serve only estimates, and lose only the stripes."""
-        halo = HALO * bool(self.largest and rows.step == 1)
-        first = max(rows.start - halo, 0)
-        rays = read(slice(first, rows.stop + halo, rows.step))
+        rays = read(as_slice(rows))
         errors = np.broadcast_to(self.stripes, rays.values.shape[::2])
-        if halo:
-            single = _steady_errors(_thirds(rays, self.views) - self.stripes, self.least, (1, 2))
-            errors = errors + single.clip(-self.largest, self.largest)
-        values, kept = (rays.values - errors[:, None]).astype(rays.values.dtype), slice(rows.start - first, None)
-        weights = None if rays.weights is None else rays.weights[kept][: len(rows)]
-        return Rays(values[kept][: len(rows)], weights, rays.faults)
+        if self.largest and rows.step == 1:
+            above, below = range(max(rows.start - HALO, 0), rows.start), range(rows.stop, rows.stop + HALO)
+            parts = [_thirds(rays, self.views)]
+            parts[:0] = [_thirds(read(slice(row, row + 1)), self.views) for row in above]
+            parts += [_thirds(read(slice(row, row + 1)), self.views) for row in below if row < row_count]
+            single = _steady_errors(np.concatenate(parts, 1) - self.stripes, self.least, (1, 2))
+            errors = errors + single[len(above) :][: len(rows)].clip(-self.largest, self.largest)
+        return Rays(rays.values - errors[:, None].astype(rays.values.dtype), rays.weights, rays.faults)
 
 
 def _thirds(rays: Rays, views: np.ndarray) -> np.ndarray:

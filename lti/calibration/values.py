@@ -48,6 +48,8 @@ def find_conversion(
     if kind == "counts":
         conversion.flats, conversion.darks = flats, darks
     values = conversion.stored(sample).values
+    if values.min() == values.max() and _is_constant(conversion, values.flat[0], len(values)):
+        raise InputError(f"{path} holds no scan, as every value is {values.flat[0]:g}")
     if options.mend:
         bright = None if conversion.flats is None else conversion.fields(conversion.flats, sample)
         conversion.unwrapping = find_unwrapping(values, frames.array.dtype, bright)
@@ -78,6 +80,11 @@ def find_conversion(
         is_parallel = geometry.is_planar and math.isinf(geometry.source_distance)
         _read_without_flats(conversion, values[:, views], geometry.sweep_deg[views], kind, is_parallel, findings)
     return conversion, views
+
+
+def _is_constant(conversion: Conversion, value: float, rows_a_read: int) -> bool:
+    firsts = range(0, conversion.frames.shape[0], rows_a_read)
+    return all((conversion.stored(slice(first, first + rows_a_read)).values == value).all() for first in firsts)
 
 
 def _read_as_a_sheet(

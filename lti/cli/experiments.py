@@ -7,20 +7,20 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from lti.cli.console import plain, progress_shown, say
-from lti.core.atomic import check_writable
+from lti.cli.flags import Force
 
 Overrides = Annotated[list[str] | None, Argument(metavar="[KEY=VALUE]...", help="Hydra overrides.")]
 Multirun = Annotated[bool, Option("--multirun", "-m", help="Run every combination of KEY=A,B.")]
 Show = Annotated[bool, Option("--cfg", help="Print the configuration, and run nothing.")]
 
 
-def train(overrides: Overrides = None, multirun: Multirun = False, show: Show = False) -> None:
+def train(overrides: Overrides = None, multirun: Multirun = False, show: Show = False, force: Force = False) -> None:
     """Train a model, as in: lti train experiment=lti minutes=10"""
     for config in _runs("train", overrides, multirun, show):
         from lti.training.run import train as run
 
         with progress_shown():
-            trained = run(config)
+            trained = run(config, force)
         if trained is not None and trained.stopped_by:
             say(f"stopped after {trained.steps} steps, and saved in {trained.path.parent}: add resume=true to go on")
             raise Exit(128 + trained.stopped_by)
@@ -29,17 +29,19 @@ def train(overrides: Overrides = None, multirun: Multirun = False, show: Show = 
             print(plain(f"wrote {trained.path} after {trained.steps} steps: {scores}"))
 
 
-def evaluate(overrides: Overrides = None, multirun: Multirun = False, show: Show = False) -> None:
+def evaluate(overrides: Overrides = None, multirun: Multirun = False, show: Show = False, force: Force = False) -> None:
     """Compare methods, as in: lti evaluate methods=[fbp,auto] arcs=[60,120]"""
     for config in _runs("evaluate", overrides, multirun, show):
         from omegaconf import OmegaConf
 
         from lti.evaluation.compare import compare
-        from lti.evaluation.tables import save_outcomes, table
+        from lti.evaluation.tables import outcome_files, save_outcomes, table
+        from lti.io.outputs import claiming
 
         folder, outcomes = Path(config.output), []
         plain_config: Any = OmegaConf.to_container(config)
-        with progress_shown():
+        with claiming(outcome_files(folder), force=force) as claim, progress_shown():
+            claim.check()
             for outcome in compare(plain_config):
                 outcomes.append(outcome)
                 save_outcomes(outcomes, folder)
@@ -58,5 +60,4 @@ def _runs(name: str, overrides: list[str] | None, multirun: bool, show: bool) ->
         if show:
             print(OmegaConf.to_yaml(config))
         else:
-            check_writable(Path(config.output) / "config.yaml")
             yield config

@@ -10,6 +10,8 @@ import typer
 Flags = dict[str, tuple[Any, str | None, str]]
 """Name: type, placeholder, help."""
 
+Force = Annotated[bool, typer.Option("--force", help="Replace files that are not lti's own. Inputs never are.")]
+
 GEOMETRY: Flags = {
     "angles": (str, "FILE|FIRST:LAST", "The angle of each view, or a range that includes both ends."),
     "angle_unit": (str, "deg|rad", "The unit of the angles."),

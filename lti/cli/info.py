@@ -22,11 +22,12 @@ def info(
 ) -> None:
     """Show what was read, what was assumed or corrected, which directions are missing, and what looks wrong."""
     from lti.io.load_options import LoadOptions
+    from lti.io.records import strict
     from lti.pipeline.scan_file import ScanFile
 
     facts = _facts(ScanFile(scan, LoadOptions(**described)))
     if as_json:
-        print(json.dumps(facts))
+        print(json.dumps(strict(facts)))
         return
     for label, text in _lines(facts):
         print(plain(f"{label:<11}{text}"))

@@ -1,6 +1,7 @@
 """``lti reconstruct``."""
 
 import math
+import os
 import shlex
 import time
 from contextlib import AbstractContextManager, nullcontext
@@ -10,8 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Context, Exit, Option
 
 from lti.cli.console import plain, progress_shown, say, say_notes, shown
-from lti.cli.flags import GEOMETRY, READING, with_flags
-from lti.core.atomic import check_distinct, check_writable
+from lti.cli.flags import GEOMETRY, READING, Force, with_flags
 from lti.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -47,18 +47,23 @@ def reconstruct(
     device: Annotated[str, Option(metavar="NAME", help="A torch device, such as cuda, or auto.")] = "cpu",
     strict: Annotated[bool, Option("--strict", help="Exit with status 3 after a warning.")] = False,
     network: Annotated[str | None, Option(metavar="MODULE.CLASS", help="Import your own network, for --model.")] = None,
+    force: Force = False,
     *,
     described: dict[str, Any],
 ) -> None:
     """Reconstruct a scan."""
     from lti.core.devices import chosen_device
+    from lti.core.limits import check_workers
     from lti.core.memory import fitting_device, memory_capped, shared_among
     from lti.core.scan import Detail
     from lti.io.alignment_files import alignment_paths
+    from lti.io.authorship import Kind
+    from lti.io.inputs import base_name
     from lti.io.load_options import LoadOptions
+    from lti.io.outputs import claiming
     from lti.io.pictures import save_png, tiled
     from lti.io.vectors import save_vectors
-    from lti.io.writers import check_method, check_output
+    from lti.io.writers import check_method, check_suffix
     from lti.networks import store
     from lti.networks.registry import import_network
     from lti.pipeline.plan import Plan
@@ -70,66 +75,76 @@ def reconstruct(
     from lti.volume.time_series import check_time_axis, stream_steps
 
     began = time.monotonic()
-    check_output(output)
+    check_suffix(output)
     check_method(output, method)
-    extras = {"--segmentation": (segmentation, ".png"), "--boundary": (boundary, ".png"), "--report": (report, ".html")}
-    extras["--save-model"] = (save_model, ".safetensors")
-    _check_extras(extras)
+    extras = {
+        "--segmentation": (segmentation, ".png", Kind.SEGMENTATION),
+        "--boundary": (boundary, ".png", Kind.BOUNDARY),
+        "--report": (report, ".html", Kind.REPORT),
+        "--save-model": (save_model, ".safetensors", Kind.ADAPTED_MODEL),
+    }
+    outputs = [(output, Kind.RESULT)]
+    for flag, (path, suffix, kind) in extras.items():
+        if path is not None:
+            if path.suffix.lower() not in (suffix, suffix[:4]):
+                raise InputError(f"{flag} writes a {suffix} file, not {path}")
+            outputs.append((path, kind))
+    outputs += [(path, Kind.ALIGNMENT) for path in alignment_paths(save_alignment)] if save_alignment else []
+    outputs += [(save_geometry, Kind.GEOMETRY)] if save_geometry else []
     if time_steps is not None:
         check_time_axis(output)
-        if flag := next((flag for flag, (path, _) in extras.items() if path), "--adapt" if adapt else None):
-            raise InputError(f"{flag} is for one volume: use --arc in place of --time-steps")
+        if given := [flag for flag, (path, *_) in extras.items() if path] or (["--adapt"] if adapt else []):
+            raise InputError(f"{given[0]} is for one volume: use --arc in place of --time-steps")
     if save_model and adapt is None:
         raise InputError("--save-model keeps an adapted model, so it needs --adapt MINUTES")
-    inputs = [scan, model, support, *(described.get(name) for name in ("angles", "flats", "darks", "vectors"))]
-    outputs = [output, *(path for path, _ in extras.values() if path)]
-    for path in filter(None, [*(alignment_paths(save_alignment) if save_alignment else ()), save_geometry]):
-        check_writable(path)
-        outputs.append(path)
-    check_distinct(outputs, [Path(path) for path in inputs if path])
     if workers is not None and scheduler is not None:
         raise InputError("give --workers for a local cluster or --scheduler for a running one, not both")
+    if workers is not None:
+        check_workers(workers, "--workers")
     if network:
         import_network(network)
     options = parse_settings(settings) | ({} if thickness is None else {"thickness": thickness})
     options |= {} if region is None else {"region": region}
+    named = [scan, model, support, *options.values(), *described.values()]
+    inputs = [Path(name) for name in named if isinstance(name, str | Path) and os.path.lexists(name)]
     is_auto, device = device == "auto", chosen_device(device)
     cap = shared_among(workers) if memory is None else memory
 
-    with progress_shown(), memory_capped(cap), fitting_device(device, workers):
-        file = ScanFile(scan, LoadOptions(**described, time_steps=time_steps))
-        check_distinct(outputs, file.linked)
-        if save_geometry:
-            save_vectors(file.recorded_geometry(), save_geometry)
+    with claiming(outputs, inputs, force) as claim:
+        with progress_shown(), memory_capped(cap), fitting_device(device, workers):
+            file = ScanFile(scan, LoadOptions(**described, time_steps=time_steps), when_opened=claim.check)
+            if save_geometry:
+                save_vectors(file.recorded_geometry(), save_geometry)
 
-        def planned(source: ScanFile, name: str) -> Plan:
-            return make_plan(source, name, None, model, options, device, support, adapt)
+            def planned(source: ScanFile, name: str) -> Plan:
+                return make_plan(source, name, None, model, options, device, support, adapt)
 
-        steps = file.time_steps() if time_steps else [file]
-        plan = planned(steps[len(steps) // 2], method)
-        if save_model and plan.adapted is not None:
-            store.save_model(plan.adapted, save_model, description=f"adapted to {scan.name} for {adapt:g} minutes")
-        elif save_model:
-            say_notes([f"{save_model} was not written, as no adapted model was kept"])
-        preview = Preview(len(plan.slices), with_fbp=bool(report)) if segmentation or boundary or report else None
-        across = CrossViews(len(plan.slices)) if boundary and len(plan.slices) > 1 else None
-        with _runner(workers, scheduler, device) as runner:
-            watchers = [watcher for watcher in (preview, across) if watcher]
-            if time_steps:
-                result = stream_steps(steps, planned, plan, output, runner, _tell)
-            else:
-                result = stream(file, plan, output, runner, watchers, _tell)
-    if save_alignment:
-        file.alignment.save(save_alignment)
-    if preview and segmentation:
-        save_png(tiled(preview.segmentation().astype("uint8") * 255), segmentation)
-    if preview and boundary:
-        save_boundary(boundary, preview, result, across)
-    if preview and report:
-        from lti.report.html import write_report
+            steps = file.time_steps() if time_steps else [file]
+            plan = planned(steps[len(steps) // 2], method)
+            if save_model and plan.adapted is not None:
+                description = f"adapted to {scan.name} for {adapt:g} minutes"
+                store.save_model(plan.adapted, save_model, description=description)
+            elif save_model:
+                say_notes([f"{save_model} was not written, as no adapted model was kept"])
+            preview = Preview(len(plan.slices), with_fbp=bool(report)) if segmentation or boundary or report else None
+            across = CrossViews(len(plan.slices)) if boundary and len(plan.slices) > 1 else None
+            with _runner(workers, scheduler, device) as runner:
+                watchers = [watcher for watcher in (preview, across) if watcher]
+                if time_steps:
+                    result = stream_steps(steps, planned, plan, output, runner, _tell)
+                else:
+                    result = stream(file, plan, output, runner, watchers, _tell)
+        if save_alignment:
+            file.alignment.save(save_alignment)
+        if preview and segmentation:
+            save_png(tiled(preview.segmentation().astype("uint8") * 255), segmentation, Kind.SEGMENTATION)
+        if preview and boundary:
+            save_boundary(boundary, preview, result, across)
+        if preview and report:
+            from lti.report.html import write_report
 
-        command = shlex.join(["lti", *context.obj])
-        write_report(report, scan.name, result, preview, plan.slices, command, file.alignment, file.sample.estimates)
+            command, estimates = shlex.join(["lti", *map(base_name, context.obj)]), file.sample.estimates
+            write_report(report, scan.name, result, preview, plan.slices, command, file.alignment, estimates)
 
     say_notes([f"--device auto took {device}."] * is_auto)
     say_notes(note for note in result.notes if not isinstance(note, Detail))
@@ -161,14 +176,6 @@ def parse_settings(settings: list[str] | None) -> dict[str, str]:
 
 def _tell(note: str) -> None:
     say_notes([note])
-
-
-def _check_extras(extras: dict[str, tuple[Path | None, str]]) -> None:
-    for flag, (path, suffix) in extras.items():
-        if path is not None:
-            if path.suffix.lower() not in (suffix, suffix[:4]):
-                raise InputError(f"{flag} writes a {suffix} file, not {path}")
-            check_writable(path)
 
 
 def _runner(workers: int | None, scheduler: str | None, device: str) -> AbstractContextManager["Runner"]:

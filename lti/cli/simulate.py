@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from lti.cli.console import plain
-from lti.cli.flags import GEOMETRY, with_flags
+from lti.cli.flags import GEOMETRY, Force, with_flags
 
 
 @with_flags(GEOMETRY)
@@ -36,17 +36,24 @@ def simulate(
     thickness: Annotated[
         int | None, Option(metavar="N", min=2, help="In 3D, make the object a wide plate that is N pixels thick.")
     ] = None,
+    force: Force = False,
     *,
     described: dict[str, Any],
 ) -> None:
     """Simulate a scan, from a grid twice as fine as the image's. The angles default to -60:60."""
-    from lti.evaluation.simulation import simulate_source
+    from lti.evaluation.simulation import is_by_vectors, simulate_source
+    from lti.io.authorship import Kind
     from lti.io.load_options import LoadOptions
-    from lti.io.scan_writer import check_scan_output, save_simulation
+    from lti.io.outputs import claiming
+    from lti.io.scan_writer import save_simulation, simulation_paths
 
-    check_scan_output(output, [Path(source), *(Path(described.get(name, source)) for name in ("angles", "vectors"))])
-    truth, scan = simulate_source(source, LoadOptions(**described), views, detector_count, noise, seed, thickness)
-    written = save_simulation(scan, truth, output)
+    options = LoadOptions(**described)
+    written = simulation_paths(output, is_by_vectors(options))
+    inputs = [Path(name) for name in (source, options.angles, options.vectors) if name]
+    with claiming([(path, Kind.SCAN) for path in written], inputs, force) as claim:
+        claim.check()
+        truth, scan = simulate_source(source, options, views, detector_count, noise, seed, thickness)
+        save_simulation(scan, truth, output)
     *rows, views, bins = scan.geometry.shape
     detector, beam = (
         f"{rows[0]}x{bins} pixels" if rows else f"{bins} bins",

@@ -1,50 +1,45 @@
-"""Output files appear whole or not at all."""
+"""Files that appear whole or not at all, and one line for a disk that fails."""
 
+import errno
 import os
-import uuid
-from collections.abc import Iterable, Iterator
+import shutil
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from lti.core.errors import InputError
 
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
-def check_writable(path: Path) -> None:
-    """Fail before the work, not after it."""
+
+@contextmanager
+def disk_errors(path: Path) -> Iterator[None]:
+    """Surrounds the writing of ``path``."""
     try:
-        is_folder, folder = path.is_dir(), next(parent for parent in path.absolute().parents if parent.exists())
+        yield
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from error
-    if is_folder:
-        raise InputError(f"cannot write {path}: it is a folder")
-    if not folder.is_dir():
-        raise InputError(f"cannot write {path}: {folder} is not a folder")
-    if not os.access(folder, os.W_OK):
-        raise InputError(f"cannot write {path}: no permission to write in {folder}")
+        is_full = error.errno in (*NO_ROOM, None)  # NumPy gives a short write no number.
+        room = f" ({room_at(path)})" if is_full else ""
+        raise InputError(f"cannot write {path}: {error.strerror or error}{room}") from error
 
 
-def check_distinct(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
-    """No output may replace an input or another output, or join the frames of an input folder."""
-    taken = {path.resolve() for path in inputs}
-    for path in outputs:
-        if path.resolve() in taken:
-            raise InputError(f"{path} is also an input or another output, and would be lost: choose another name")
-        if path.resolve().parent in taken and path.suffix.lower() in (".tif", ".tiff", ".png"):
-            raise InputError(f"{path} would lie among the scan's own images: write it to another folder")
-        taken.add(path.resolve())
+def room_at(path: Path) -> str:
+    """Names the disk that holds ``path``, or would."""
+    path = Path(os.path.realpath(path))
+    disk = next(folder for folder in (path, *path.parents) if os.path.ismount(folder))
+    return f"the disk at {disk} has {shutil.disk_usage(disk).free / 1e9:,.1f} GB free"
 
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
-    """Yield a temporary name with the same extension, and move it to ``path`` if the block succeeds."""
-    check_writable(path)
-    temporary = path.with_name(f".{uuid.uuid4().hex}.part{path.suffix.lower()}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield temporary
-        temporary.replace(path)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
-    finally:
-        if os.path.lexists(temporary):
-            temporary.unlink()
+    """Yields a temporary name, which becomes ``path`` if the block succeeds.
+
+    It is for the files of a run's own folder. What the user asked for goes through ``io.outputs``.
+    """
+    temporary = path.with_name(f"{path.name}.unfinished.npz")  # NumPy would add that ending.
+    with disk_errors(path):
+        try:
+            yield temporary
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)

@@ -1,6 +1,7 @@
 """Where the rays go. docs/conventions.md fixes the signs."""
 
 import math
+import operator
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from lti.core.errors import InputError, finite_number, positive_count, positive_number, refuse_gradient
 from lti.core.grid import Grid
+from lti.core.limits import check_detector, check_views
 from lti.core.wedge import Wedge, along_the_path
 
 
@@ -32,6 +34,7 @@ class Geometry(ABC):
     ) -> None:
         self.angles_deg = angle_list(angles_deg)
         self.detector_count = positive_count("the detector count", detector_count)
+        check_detector(1, self.detector_count)
         self.detector_spacing = positive_number("the detector spacing (--detector-spacing)", detector_spacing)
         self.detector_offset = finite_number("the detector offset (--detector-offset)", detector_offset)
 
@@ -311,9 +314,6 @@ class FanBeam(Geometry):
             )
 
 
-GEOMETRIES: dict[str, type[Geometry]] = {ParallelBeam.kind: ParallelBeam, FanBeam.kind: FanBeam}
-
-
 def window_shift(pixels: range, count: int, binned: bool) -> float:
     """From the centre of ``count`` pixels to that of a window on them, in pixels."""
     return pixels.start + (len(pixels) * pixels.step - count - (0 if binned else pixels.step - 1)) / 2
@@ -331,6 +331,7 @@ def source_distances(source_origin: float, source_detector: float) -> tuple[floa
 
 
 def angle_list(angles_deg: Any) -> np.ndarray:
+    check_views(operator.length_hint(angles_deg) if getattr(angles_deg, "ndim", 1) else 0)
     refuse_gradient(angles_deg, "a geometry's angles", "use lti.project, or detach it")
     try:
         angles = np.array(angles_deg.tolist() if hasattr(angles_deg, "tolist") else angles_deg, dtype=np.float64)

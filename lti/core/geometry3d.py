@@ -12,6 +12,7 @@ from lti.core.directions import Directions
 from lti.core.errors import InputError, positive_count
 from lti.core.geometry import Geometry
 from lti.core.grid import Grid
+from lti.core.limits import check_detector
 
 
 class Geometry3D(Geometry):
@@ -160,7 +161,9 @@ def detector_counts(detector_shape: Any) -> tuple[int, int]:
     if np.shape(detector_shape) != (2,):
         raise InputError(f"the detector's shape is (rows, columns), not {detector_shape!r}")
     rows, columns = detector_shape
-    return positive_count("the detector's rows", rows), positive_count("the detector's columns", columns)
+    counts = positive_count("the detector's rows", rows), positive_count("the detector's columns", columns)
+    check_detector(*counts)
+    return counts
 
 
 def circular_frames(angles_deg: np.ndarray, tilt_deg: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -19,6 +19,10 @@ _SHARE_OF_THE_MACHINE = 0.85
 _IDLE_DEVICE_BYTES = 1e9
 """What a process holds on a GPU besides its arrays: the context, the network and the projector's scratch."""
 
+BYTES_A_RAY = 80
+"""What one value of a scan takes while it is corrected, or while an estimate is made from it."""
+_MOST_RAYS = 30_000_000
+
 _cap: ContextVar[float | None] = ContextVar("memory", default=None)
 _device_bytes: ContextVar[float] = ContextVar("device memory", default=math.inf)
 
@@ -65,6 +69,11 @@ def shared_among(workers: int | None) -> float | None:
 def working_memory() -> float:
     """The bytes that a run's arrays may take, on the host and on its device."""
     return min(_host_memory(), _device_bytes.get())
+
+
+def rays_at_once() -> int:
+    """How many of a scan's values to read and correct together."""
+    return int(min(_MOST_RAYS, _host_memory() / BYTES_A_RAY))
 
 
 def _host_memory() -> float:

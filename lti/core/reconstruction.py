@@ -41,6 +41,8 @@ class Reconstruction:
         What was assumed or chosen, and the reasons to distrust the image.
     boundary, meshes, model
         From ``microlocal``, from ``mesh``, and from a run whose adapted model was kept.
+    inputs : tuple of Path
+        The files that it was made from, which ``save`` never replaces.
 
     Examples
     --------
@@ -65,6 +67,7 @@ class Reconstruction:
     unit: str | None = None
     warnings: tuple[str, ...] = ()
     model: Any = None
+    inputs: tuple[Path, ...] = field(default=(), repr=False)
 
     @property
     def inferred(self) -> Tensor:
@@ -102,11 +105,11 @@ class Reconstruction:
             return torch.from_numpy(enclosed(self.boundary.cpu().numpy())).to(self.boundary.device)
         return segmented(self.image) if threshold is None else self.image > threshold
 
-    def save(self, path: str | Path) -> None:
-        """Write the format that the extension names."""
+    def save(self, path: str | Path, force: bool = False) -> None:
+        """Write the format that the extension names. It replaces any file but an earlier result only with ``force``."""
         from lti.io.writers import save
 
-        save(self, path)
+        save(self, path, force)
 
     def noting(self, *notes: str) -> "Reconstruction":
         return replace(self, notes=(*self.notes, *notes))

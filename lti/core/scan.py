@@ -1,7 +1,8 @@
 """A sinogram with its geometry."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,6 +91,8 @@ class Scan:
     estimates : tuple of Estimate
         Set by ``load`` and ``calibrate``: each parameter's name, unit, given and found value, standard error, and
         whether it was applied.
+    inputs : tuple of Path
+        Set by ``load``: the files that were read, which saving a result never replaces.
 
     Raises
     ------
@@ -115,6 +118,7 @@ class Scan:
     warnings: tuple[str, ...]
     constraints: Constraints
     estimates: tuple[Estimate, ...] = ()
+    inputs: tuple[Path, ...] = field(default=(), repr=False)
 
     def __init__(
         self,
@@ -128,6 +132,7 @@ class Scan:
         warnings: tuple[str, ...] = (),
         constraints: Constraints = _UNCONSTRAINED,
         estimates: tuple[Estimate, ...] = (),
+        inputs: tuple[Path, ...] = (),
     ) -> None:
         if not isinstance(geometry, Geometry):
             raise InputError(f"the geometry must be a ParallelBeam or the like, not {type(geometry).__name__}")
@@ -138,7 +143,7 @@ class Scan:
             values = values if values.isfinite().all() else values.where(weights > 0, 0.0)
         vars(self).update(sinogram=as_real_tensor(values, "the sinogram"), geometry=geometry, grid=grid, levels=levels)
         vars(self).update(notes=tuple(notes), warnings=tuple(warnings), unit=unit)
-        vars(self).update(weights=weights, constraints=constraints, estimates=tuple(estimates))
+        vars(self).update(weights=weights, constraints=constraints, estimates=tuple(estimates), inputs=tuple(inputs))
 
     def with_rays(self, change: Callable[[Tensor], Tensor], **changes: Any) -> "Scan":
         """The scan with the same selection or reshaping made of its values and of its weights."""

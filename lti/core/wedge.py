@@ -51,6 +51,10 @@ class Wedge:
         return 180.0 - self.measured_deg
 
     @property
+    def is_complete(self) -> bool:
+        return round(self.missing_deg) == 0
+
+    @property
     def gaps(self) -> tuple[Arc, ...]:
         """The missing directions."""
         arcs = sorted(self.arcs)
@@ -67,7 +71,7 @@ class Wedge:
 
     def describe(self) -> str:
         """What is missing, in a few words."""
-        return f"{self.missing_deg:.0f}° of 180° are missing"
+        return "no direction is missing" if self.is_complete else f"{self.missing_deg:.0f}° of 180° are missing"
 
     def widened(self, margin_deg: float) -> "Wedge":
         """For ``contains``: its arcs may overlap."""

@@ -3,6 +3,7 @@
 import itertools
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from lti.evaluation.datasets import REAL, Case, Setting, cases
 from lti.evaluation.entries import Entry
 from lti.evaluation.metrics import direction_errors, image_scores, matthews, relative_error, trust_scores
 from lti.evaluation.tuning import best_factor, converged_tv
+from lti.io.inputs import short_names
 from lti.networks.registry import import_network
 from lti.pipeline.reconstruct import reconstruct
 
@@ -27,6 +29,8 @@ Row = dict[str, Any]
 
 class Outcome(NamedTuple):
     setting: Setting
+    dataset: str
+    """Its name, without the user's folders."""
     rows: list[Row]
     """For each method, its mean scores."""
     pictures: list[tuple[str, np.ndarray]]
@@ -38,6 +42,9 @@ def compare(config: Mapping[str, Any]) -> Iterator[Outcome]:
     for target in _listed(config, "networks") if config.get("networks") else ():
         import_network(str(target))
     entries = [Entry.of(given) for given in _listed(config, "methods")]
+    labels = short_names(entry.label for entry in entries if entry.label.startswith(f"{entry.method}@"))
+    entries = [replace(entry, label=labels.get(entry.label, entry.label)) for entry in entries]
+    titles = short_names(map(str, _listed(config, "datasets")))
     scanner = {key: config[key] for key in ("bins", "spacing", "centre", "fan")}
     scanner |= {"scanner": config.get("scanner", "slices"), "tilt": config.get("tilt", 40)}
     if config["boundaries"] and scanner["scanner"] != "slices":
@@ -51,7 +58,7 @@ def compare(config: Mapping[str, Any]) -> Iterator[Outcome]:
         validation = cases(settings[index], "validation", validation_count) if needs_validation else []
         scored = [_reference(test, validation)] if config["reference"] and validation else []
         scored += [_scored(entry, test, validation, config["boundaries"]) for entry in entries]
-        yield _outcome(settings[index], test[0], scored)
+        yield _outcome(settings[index], titles[settings[index].dataset], test[0], scored)
 
 
 def _reference(test: Sequence[Case], validation: Sequence[Case]) -> tuple[Row, Tensor]:
@@ -90,8 +97,8 @@ def _scored(entry: Entry, test: Sequence[Case], validation: Sequence[Case], boun
     return {"method": entry.label, **_mean(scores), **({"factor": factor} if entry.tune else {})}, shown[0]
 
 
-def _outcome(setting: Setting, first: Case, scored: Sequence[tuple[Row, Tensor]]) -> Outcome:
-    title = f"{setting.dataset}, {setting.arc:g}°" + ("" if setting.dataset in REAL else f", {setting.noise:.1%} noise")
+def _outcome(setting: Setting, dataset: str, first: Case, scored: Sequence[tuple[Row, Tensor]]) -> Outcome:
+    title = f"{dataset}, {setting.arc:g}°" + ("" if setting.dataset in REAL else f", {setting.noise:.1%} noise")
     rows, pictures = [row for row, _ in scored], [(title, _cut(first.truth))]
     if rows[0]["method"] == REFERENCE:
         rows = [{**row, "l2/tv": row["l2"] / rows[0]["l2"]} for row in rows]
@@ -101,7 +108,7 @@ def _outcome(setting: Setting, first: Case, scored: Sequence[tuple[Row, Tensor]]
             f": error {relative_error(image[first.inside], first.truth[first.inside]):.3f}" if has_error else ""
         )
         pictures.append((label, _cut(image if first.has_values else image / image.quantile(0.99))))
-    return Outcome(setting, rows, pictures)
+    return Outcome(setting, dataset, rows, pictures)
 
 
 def _cut(image: Tensor) -> np.ndarray:

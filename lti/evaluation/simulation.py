@@ -14,6 +14,7 @@ from lti.core.errors import InputError, finite_number, positive_count
 from lti.core.geometry import FanBeam, Geometry
 from lti.core.geometry3d import Geometry3D, corners
 from lti.core.grid import Grid
+from lti.core.limits import MAX_BINS, MAX_VIEWS
 from lti.core.memory import require_memory
 from lti.evaluation.volumes import MATERIALS, material_of, scan_material, scan_volume
 from lti.io.angles import given_angles, number_pair
@@ -22,7 +23,6 @@ from lti.io.load_options import TILT_KEYS, LoadOptions
 from lti.io.objects import read_objects
 from lti.phantoms import FAMILIES
 from lti.phantoms.simulate import OVERSAMPLING, Simulation, measure
-from lti.pipeline.scan_file import MAX_BINS, MAX_VIEWS
 from lti.region.region import Region
 
 _PHANTOM_SHAPE, _VOLUME_SHAPE = (256, 256), (96, 96, 96)
@@ -75,6 +75,12 @@ def simulate_source(
     has_unit = options.given("pixel_size", "detector_spacing") or (objects and objects.pixel_mm)
     scan = replace(scan, unit="mm" if has_unit else None)
     return Simulation(truth, scan if options.arc is None else scan.within(*number_pair(options.arc, "--arc")))
+
+
+def is_by_vectors(options: LoadOptions) -> bool:
+    """Whether the scan will have a geometry that angles and distances do not describe: a tilted parallel beam's."""
+    has_source = bool(options.given("source_origin", "source_detector"))
+    return options.vectors is not None or (bool(options.given(*TILT_KEYS)) and not has_source)
 
 
 def _simulate_volume(

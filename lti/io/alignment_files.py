@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lti.core.atomic import atomic_path
 from lti.core.errors import InputError
 from lti.core.transforms import Transforms, rotation
 from lti.io.aln import read_aln
 from lti.io.angles import Angles, read_angles
+from lti.io.authorship import Kind, write_table
+from lti.io.outputs import replacing
 from lti.io.stack_names import Stage, siblings, stack_name
 from lti.io.text import read_table
 
@@ -116,9 +117,9 @@ def write_alignment(path: Path, transforms: Transforms, angles_deg: np.ndarray) 
     """One line a view in the stack's order, in IMOD's own column widths."""
     rows = np.concatenate([transforms.matrices.reshape(-1, 4), transforms.shifts], 1) + 0.0
     xf, tlt = alignment_paths(path)
-    with atomic_path(xf) as new_xf, atomic_path(tlt) as new_tlt:
-        np.savetxt(new_xf, rows, "%12.7f" * 4 + "%12.3f" * 2)
-        np.savetxt(new_tlt, angles_deg, "%9.3f")
+    with replacing(xf, Kind.ALIGNMENT) as new_xf, replacing(tlt, Kind.ALIGNMENT) as new_tlt:
+        write_table(new_xf, rows, Kind.ALIGNMENT, fmt="%12.7f" * 4 + "%12.3f" * 2)
+        write_table(new_tlt, angles_deg, Kind.ALIGNMENT, fmt="%9.3f")
 
 
 def _read_xf(path: Path, views: int) -> AlignmentFile:

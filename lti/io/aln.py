@@ -9,7 +9,7 @@ import numpy as np
 from lti.core.errors import InputError
 from lti.core.transforms import Transforms, rotation
 from lti.io.lazy import check_readable, reading
-from lti.io.text import decoded, parse_table, plain
+from lti.io.text import decimal, decoded, parse_table, plain
 
 _MOST_BYTES = 20_000_000
 _SEC, _ROT, _SHIFT, _TILT = 0, 1, slice(3, 5), 9
@@ -31,7 +31,7 @@ def read_aln(path: Path, shape: tuple[int, ...], own_angles: np.ndarray | None) 
     text, rows, has_patches = _parts(path)
     views = shape[0]
     # Each is a place in the order of the angles, a section and an angle. A stack may have lost these views already.
-    darks = np.array([[float(n.replace(",", ".")) for n in dark] for dark in _DARK_FRAME.findall(text)]).reshape(-1, 3)
+    darks = np.array([[*map(decimal, dark)] for dark in _DARK_FRAME.findall(text)]).reshape(-1, 3)
     darks = darks[: 0 if len(rows) == views else None]
     if len(rows) + len(darks) != views:
         raise InputError(f"{path} has {len(rows)} views and {len(darks)} dark ones, but the stack has {views}")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lti.core.errors import InputError
+from lti.core.limits import check_views
 from lti.io.doses import Doses, summed_doses
 from lti.io.lazy import check_readable, reading
 from lti.io.mdoc import read_mdoc
@@ -33,6 +34,12 @@ class Angles(NamedTuple):
     @property
     def count(self) -> int | None:  # type: ignore[override]
         return None if self.is_range else len(self.values)
+
+    def at(self, places: np.ndarray) -> "Angles":
+        """Those of the views that are there, if these are the angles of all that were planned."""
+        if self.is_range:
+            return self._replace(values=np.interp(places, [0, places[-1]], self.values), is_range=False)
+        return self._replace(values=self.values[places]) if len(self.values) == places[-1] + 1 else self
 
     def degrees(self, views: int, unit: str | None) -> np.ndarray:
         """One angle for each view. ``unit`` is the user's word, which outranks the source's."""
@@ -81,6 +88,7 @@ def angle_list(values: Any, source: str, unit: str | None = None) -> Angles:
         raise InputError(f"{source} is not a list of numbers: check --angles") from None
     if array.ndim != 1 or array.size == 0:
         raise InputError(f"{source} has shape {array.shape}, and --angles takes one list")
+    check_views(array.size)
     return Angles(array, source, unit)
 
 

@@ -1,5 +1,6 @@
 """Each view's defocus, from IMOD's .defocus, CTFFIND's summary or AreTomo's _CTF.txt."""
 
+import itertools
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -25,11 +26,13 @@ class Defocus(NamedTuple):
     hand: int = 1
     """1 where the right side is further from focus at positive tilts, as IMOD has it."""
     heading: str = ""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
-    def stated(self, name: str) -> float | None:
+    def stated(self, name: str, otherwise: float) -> float:
         """A number in CTFFIND's heading, such as its "amplitude contrast"."""
         found = re.search(rf"{name}\s*:\s*(\d+(?:\.\d+)?)", self.heading, re.IGNORECASE)
-        return float(found[1]) if found else None
+        return float(found[1]) if found else otherwise
 
 
 def read_defocus(path: Path, angles_deg: np.ndarray) -> Defocus:
@@ -51,11 +54,15 @@ def read_defocus(path: Path, angles_deg: np.ndarray) -> Defocus:
     is_sound = ((found.angstroms > 0) & (found.angstroms < _MOST_ANGSTROMS)).all()
     if not (is_sound and np.isfinite(found.phase_shifts).all()):
         raise InputError(f"{path} holds a defocus that is no underfocus of up to 100 µm")
-    return found._replace(heading=heading)
+    notes, warnings = (tuple(f"{path.name} {line}" for line in said) for said in (found.notes, found.warnings))
+    return found._replace(heading=heading, notes=notes, warnings=warnings)
 
 
 def _imod(first: np.ndarray, rest: np.ndarray, angles_deg: np.ndarray) -> Defocus:
-    """A line gives its first and last view, their angles, and nanometres. The angles say which views it is for."""
+    """A line gives its first and last view, their angles, and nanometres. As in ctfphaseflip, it is for the middle one.
+
+    A second defocus or a phase shift of 0 was not fitted.
+    """
     has_flags = len(first) == 6 and first[5] >= 3 and not first[1:5].any()
     flags = int(first[0]) if has_flags and 0 <= first[0] < 64 else 0
     width = 5 + 2 * bool(flags & _ASTIGMATISM) + bool(flags & _PHASE) + bool(flags & _CUT_ON)
@@ -64,20 +71,69 @@ def _imod(first: np.ndarray, rest: np.ndarray, angles_deg: np.ndarray) -> Defocu
     if flags & _CUT_ON:
         raise InputError("it has cut-on frequencies of a phase plate, which are not modelled")
     rows = rest if has_flags else np.vstack([first[:5], rest])
-    ends = np.sort(rows[:, 2:4]) - angles_deg[:, None, None]
-    outside = np.maximum(ends[..., 0], -ends[..., 1]).clip(0)
-    if len(rows) > 1 and np.median(outside.min(0)) > _SAME_ANGLE_DEG:
-        raise InputError("its tilt angles are not those of the stack")
-    rows = rows[(outside + 1e-3 * np.abs(ends.mean(-1))).argmin(1)]
-    pairs = _ANGSTROMS_PER_NM * rows[:, 4 : 6 if flags & _ASTIGMATISM else 5]
-    shifts = rows[:, -1] * (1 if flags & _PHASE_IN_RADIANS else np.pi / 180) * bool(flags & _PHASE)
-    return Defocus(pairs.mean(1), shifts, float(np.median(np.ptp(pairs, axis=1))), -1 if flags & _INVERTED else 1)
+    match = _matched(rows[:, :2], np.sort(rows[:, 2:4]), angles_deg)
+
+    def of_each_view(values: np.ndarray, is_fitted: np.ndarray) -> np.ndarray:
+        order = [line for line in np.argsort(match.lines, kind="stable") if is_fitted[line]]
+        return np.interp(match.views, match.lines[order], values[order]) if order else np.zeros(len(angles_deg))
+
+    pairs = _ANGSTROMS_PER_NM * rows[:, [4, 5 if flags & _ASTIGMATISM else 4]]
+    is_astigmatic = pairs[:, 1] != 0
+    means = np.where(is_astigmatic, pairs.mean(1), pairs[:, 0])
+    shifts = np.abs(rows[:, -1]) * (1 if flags & _PHASE_IN_RADIANS else np.pi / 180) * bool(flags & _PHASE)
+    return Defocus(
+        of_each_view(means, np.ones(len(rows), bool)),
+        of_each_view(shifts, shifts != 0),
+        float(np.median(np.ptp(pairs[is_astigmatic], axis=1))) if is_astigmatic.any() else 0.0,
+        -1 if flags & _INVERTED else match.hand,
+        notes=match.notes,
+        warnings=match.warnings,
+    )
+
+
+class _Match(NamedTuple):
+    """Where the lines of a file and the views of a stack lie along one series."""
+
+    lines: np.ndarray
+    views: np.ndarray
+    hand: int = 1
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def _matched(numbers: np.ndarray, ranges: np.ndarray, angles_deg: np.ndarray) -> _Match:
+    """By the lines' first and last view ``numbers``. Their ``ranges`` of angles show what those count."""
+    count = len(angles_deg)
+    if len(numbers) == 1:
+        return _Match(np.zeros(1), np.zeros(count))
+    ends = (numbers - min(numbers.min(), 1)).astype(int)  # Old versions count from 0.
+    if ends.max() >= count:
+        if np.median(np.abs(angles_deg[:, None] - angles_deg[:, None].clip(*ranges.T)).min(0)) > _SAME_ANGLE_DEG:
+            raise InputError("neither its view numbers nor its tilt angles are those of the stack")
+        note = f"numbers {ends.max() + 1} views and the stack has {count}, so its lines were matched by their angles."
+        return _Match(ranges.mean(1), angles_deg, notes=(note,))
+
+    orders = {"": np.arange(count), "numbers the views in the order of their angles": angles_deg.argsort(kind="stable")}
+    for has_offset, (how, order), sign in itertools.product((False, True), orders.items(), (1, -1)):
+        own = sign * angles_deg[order][ends]
+        offset = float(np.median(own.mean(1) - ranges.mean(1))) if has_offset else 0.0
+        if np.abs(own - offset - (own - offset).clip(ranges[:, :1], ranges[:, 1:])).max() <= _SAME_ANGLE_DEG:
+            said = [how] if how else []
+            said += ["has the stack's angles negated, which reverses the slope of the defocus"] if sign < 0 else []
+            said += [f"has angles {abs(offset):.3g}° from the stack's, so the view numbers decided"] if offset else []
+            return _Match(ends.mean(1), order.argsort(), sign, (" and ".join(said) + ".",) if said else ())
+    warning = "has angles that are not those of its numbered views. The numbers decided: check that it is this stack's."
+    return _Match(ends.mean(1), np.arange(count), warnings=(warning,))
 
 
 def _numbered(rows: np.ndarray, angles_deg: np.ndarray, is_ctffind: bool) -> Defocus:
-    """A line gives its view's number, two values in ångström, their azimuth, and the phase shift."""
+    """A line gives its view's number, two values in ångström, their azimuth, and the phase shift.
+
+    AreTomo3's eighth is its dfHand. At 1 the right side is nearer to focus at positive tilts, which is against IMOD.
+    """
     if len(rows) != len(angles_deg) or not (len(rows) < 3 or is_counter(rows[:, 0])):
         raise InputError(f"it has {len(rows)} lines, and needs one for each of the {len(angles_deg)} views, in order")
     if not is_ctffind:  # AreTomo counts in the order of the angles.
         rows = rows[np.argsort(np.argsort(angles_deg, kind="stable"))]
-    return Defocus(rows[:, 1:3].mean(1), rows[:, 4], float(np.median(np.abs(rows[:, 1] - rows[:, 2]))))
+    hand = -1 if not is_ctffind and rows.shape[1] == 8 and (rows[:, 7] == 1).all() else 1
+    return Defocus(rows[:, 1:3].mean(1), rows[:, 4], float(np.median(np.abs(rows[:, 1] - rows[:, 2]))), hand)

@@ -1,6 +1,9 @@
 """Our own HDF5 formats, a scan and a result. docs/files.md lists their fields."""
 
+import io
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lti.core.atomic import atomic_path
 from lti.core.directions import Directions
 from lti.core.errors import InputError
 from lti.core.grid import Grid
@@ -17,7 +19,10 @@ from lti.core.mesh import Mesh, MeshImage
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
 from lti.core.wedge import Wedge
+from lti.io.authorship import Kind
 from lti.io.lazy import check_readable, reading
+from lti.io.outputs import replacing
+from lti.io.records import settings_of
 
 SCAN, RESULT = "lti-scan", "lti-result"
 FORMAT_VERSION = 3
@@ -27,8 +32,44 @@ _LENGTHS = ("detector_spacing", "detector_offset", "source_origin", "source_dete
 _CONE = ("detector_row_offset", "detector_row_spacing", "detector_roll_deg", "axis_tilt_deg")
 
 
-def save_scan(scan: Scan, path: Path, truth: Tensor | None = None) -> None:
-    with atomic_path(path) as temporary, h5py.File(temporary, "w") as file:
+class _FailingLate(io.FileIO):
+    """Keeps a failed write to itself. HDF5 cannot close a file after one, and then crashes the process."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = memoryview(data).cast("B")
+        size = len(left)
+        try:
+            while left and self.error is None:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.error = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
+
+
+@contextmanager
+def opened_to_write(path: Path) -> Iterator[h5py.File]:
+    """A new file, or one to add to."""
+    mode = "r+" if path.exists() else "w"
+    with _FailingLate(path, mode.rstrip("+") + "+") as raw:
+        try:
+            with h5py.File(raw, mode) as file:
+                yield file
+        finally:
+            if raw.error:
+                raise raw.error
+
+
+def save_scan(scan: Scan, path: Path, truth: Tensor | None = None, force: bool = False) -> None:
+    with replacing(path, Kind.SCAN, force) as temporary, opened_to_write(temporary) as file:
         parameters = scan.geometry.parameters()
         _write_header(file, SCAN, scan.grid, scan.unit, scan.geometry.ndim == 3 or scan.weights is not None)
         file.attrs.update({name: parameters[name] for name in _LENGTHS + _CONE if parameters.get(name) is not None})
@@ -47,7 +88,7 @@ def write_result_header(file: h5py.File, result: Reconstruction) -> None:
     if isinstance(result.wedge, Directions):
         file["measured_rays"] = result.wedge.rays
     file.attrs.update(method=result.method, residual=result.residual)
-    file.attrs.update(settings=json.dumps(result.settings), notes=json.dumps(result.notes))
+    file.attrs.update(settings=json.dumps(settings_of(result)), notes=json.dumps(result.notes))
     file.attrs["warnings"] = json.dumps(result.warnings)
     file["history"], file["measured_arcs_deg"] = np.array(result.history, float), np.array(result.wedge.arcs)
 

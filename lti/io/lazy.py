@@ -9,7 +9,9 @@ from typing import IO, Any, Literal, Protocol
 
 import numpy as np
 
+from lti.core.atomic import NO_ROOM, room_at
 from lti.core.errors import InputError
+from lti.io.inputs import note_inputs
 
 
 class Array(Protocol):
@@ -106,12 +108,18 @@ def spooled(frames: Iterable[np.ndarray]) -> MappedArray:
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """File libraries fail on damaged input with every kind of exception. Each becomes one line."""
+    """Notes ``path`` as an input. Each of the many exceptions of a file library becomes one line."""
+    note_inputs(path)
     try:
         yield
     except InputError:
         raise
     except Exception as error:
+        if isinstance(error, OSError) and error.errno in NO_ROOM:
+            room = room_at(Path(tempfile.gettempdir()))
+            raise InputError(
+                f"cannot unpack {path}: {error.strerror} ({room}). Set TMPDIR to another folder"
+            ) from error
         cause = getattr(error, "strerror", None) or str(error).strip().split("\n")[0] or type(error).__name__
         raise InputError(f"cannot read {path}, which may be damaged or cut short: {cause[:200]}") from error
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from lti.core.errors import InputError
 from lti.core.mesh import Mesh, MeshImage
+from lti.io.authorship import MESH_FIELDS
 from lti.io.lazy import check_readable, reading
 
 
@@ -27,17 +28,17 @@ def read_mesh(path: Path) -> Mesh:
 
 
 def write_vtu(path: Path, slices: Mapping[int, MeshImage], slice_spacing: float) -> None:
-    """Each triangle carries its attenuation, and the number, area and perimeter of its region."""
+    """Each triangle carries its attenuation, and the number, area and perimeter of its region. Slice 0 is on top."""
     import meshio
 
     points, triangles, cells = [], [], []
     vertex_count = region_count = 0
     for index, image in sorted(slices.items()):
         labels, areas, perimeters, _ = image.regions()
-        points.append(np.pad(image.mesh.vertices, ((0, 0), (0, 1)), constant_values=index * slice_spacing))
+        height = ((len(slices) - 1) / 2 - index) * slice_spacing
+        points.append(np.pad(image.mesh.vertices, ((0, 0), (0, 1)), constant_values=height))
         triangles.append(image.mesh.triangles + vertex_count)
         cells.append((image.values, labels + region_count, areas[labels], perimeters[labels]))
         vertex_count, region_count = vertex_count + len(points[-1]), region_count + len(areas)
-    names = ("attenuation", "region", "region_area", "region_perimeter")
-    data = {name: [np.concatenate(parts)] for name, parts in zip(names, zip(*cells, strict=True), strict=True)}
+    data = {name: [np.concatenate(parts)] for name, parts in zip(MESH_FIELDS, zip(*cells, strict=True), strict=True)}
     meshio.write(path, meshio.Mesh(np.vstack(points), [("triangle", np.vstack(triangles))], cell_data=data), "vtu")

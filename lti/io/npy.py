@@ -10,6 +10,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from lti.core.errors import InputError
+from lti.core.limits import check_stored_shape
 from lti.io.lazy import Array, MappedArray
 
 _MOST_HELD_BYTES = 64e6
@@ -33,6 +34,7 @@ def npz_arrays(path: Path) -> dict[str, Array | None]:
         for member in (member for member in archive.infolist() if member.filename.endswith(".npy")):
             with archive.open(member) as file:
                 (shape, is_fortran, dtype), name = _header(file), member.filename.removesuffix(".npy")
+                check_stored_shape(shape if len(shape) > 1 else (), f"{name} in {path}")
                 if dtype.hasobject or member.file_size < _MOST_HELD_BYTES:
                     file.seek(0)
                     arrays[name] = None if dtype.hasobject else npy.read_array(file, allow_pickle=False)

@@ -9,7 +9,8 @@ import numpy as np
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
-from lti.core.atomic import atomic_path
+from lti.io.authorship import Kind
+from lti.io.outputs import replacing
 
 SHEET_SLICES = 16
 
@@ -44,9 +45,12 @@ def tiled(images: np.ndarray) -> np.ndarray:
     return np.vstack([np.hstack(list(row)) for row in padded.reshape(-1, across, *images.shape[1:])])
 
 
-def save_png(pixels: np.ndarray, path: Path, record: dict[str, Any] | None = None) -> None:
+def save_png(pixels: np.ndarray, path: Path, kind: Kind, force: bool = False) -> None:
+    with replacing(path, kind, force) as temporary:
+        write_png(temporary, pixels, {"kind": kind.name})
+
+
+def write_png(path: Path, pixels: np.ndarray, record: dict[str, Any]) -> None:
     text = PngInfo()
-    if record:
-        text.add_text("lti", json.dumps(record))
-    with atomic_path(path) as temporary:
-        Image.fromarray(pixels).save(temporary, "PNG", pnginfo=text)
+    text.add_text("lti", json.dumps(record))
+    Image.fromarray(pixels).save(path, "PNG", pnginfo=text)

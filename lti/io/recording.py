@@ -56,6 +56,8 @@ class Recording:
     """Where the format fixes them."""
     usual_axes: Axes = SINOGRAMS
     projections: np.ndarray | None = None
+    places: np.ndarray | None = None
+    """Of the images along the first axis, among those that were planned, where some may be missing. The first is 0."""
     angles: Angles | None = None
     flats: Frames | Array | None = None
     darks: Frames | Array | None = None

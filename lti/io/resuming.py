@@ -1,8 +1,5 @@
-"""``OUT.partial``: the folder in which a long run works, and from which an interrupted one goes on."""
+"""Writers that can go on where an interrupted run stopped."""
 
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,35 +8,9 @@ import numpy as np
 import torch
 
 from lti.core.atomic import atomic_path
-from lti.core.errors import InputError
 from lti.core.reconstruction import Reconstruction
 from lti.io.lazy import reading
 from lti.io.writer_base import Writer
-
-
-@contextmanager
-def progress_folder(output: Path, job: str) -> Iterator[Path]:
-    """Yields a folder inside ``OUT.partial``. Both are emptied unless they are ``job``'s, and outlive a failure."""
-    partial = output.with_name(output.name + ".partial")
-    progress = partial / ".lti-progress"
-    record = progress / "job"
-    try:
-        if partial.exists() and not (job and record.is_file() and record.read_text() == job):
-            if not partial.is_dir() or (any(partial.iterdir()) and not progress.is_dir()):
-                raise InputError(f"{partial} is in the way, and is not an interrupted run: move it")
-            shutil.rmtree(partial)
-        progress.mkdir(parents=True, exist_ok=True)
-        record.write_text(job)
-        try:
-            yield progress
-        except BaseException as error:
-            if not (job and any(progress.glob("*.done"))):
-                shutil.rmtree(partial, ignore_errors=True)
-            elif isinstance(error, InputError):
-                raise InputError(f"{error} (the finished slices are kept in {partial})") from error
-            raise
-    except OSError as error:
-        raise InputError(f"cannot write {output}: {error.strerror or error}") from error
 
 
 class ResumingWriter(Writer):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lti.core.atomic import disk_errors
 from lti.core.errors import InputError
 
 
@@ -19,7 +20,7 @@ class DiskArray:
 
     def create(self) -> None:
         """Keeps what an earlier run wrote."""
-        with self.path.open("ab") as file:
+        with disk_errors(self.path), self.path.open("ab") as file:
             file.truncate(4 * int(np.prod(self.shape)))
 
     def plane(self, number: int, mode: Any = "r") -> np.ndarray:
@@ -29,8 +30,19 @@ class DiskArray:
         return np.stack([np.array(self.plane(number)[key[1:]]) for number in range(self.shape[0])[key[0]]])
 
     def __setitem__(self, key: tuple[slice, ...], values: np.ndarray) -> None:
-        for number, plane in zip(range(self.shape[0])[key[0]], values, strict=True):
-            self.plane(number, "r+")[key[1:]] = plane
+        """Not through a map, where a full disk would kill the process."""
+        planes, rows, columns = (*key, slice(None), slice(None))[:3]
+        first, stop, step = rows.indices(self.shape[1])
+        band = np.empty((stop - first, self.shape[2]), np.float32)
+        with disk_errors(self.path), self.path.open("r+b") as file:
+            for number, plane in zip(range(self.shape[0])[planes], values, strict=True):
+                offset = band[0].nbytes * (number * self.shape[1] + first)
+                if plane.shape != band.shape:
+                    file.seek(offset)
+                    file.readinto(band.data)
+                band[::step, columns] = plane
+                file.seek(offset)
+                file.write(band.data)
 
 
 def require_disk(needed: float, folder: Path, what: str) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lti.core.errors import InputError
-from lti.io.text import plain, read_lines
+from lti.io.text import decimal, plain, read_lines
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Settings:
         if not text and default is None:
             raise InputError(f"{self.path} has no {key} in its section [{section}]")
         try:
-            value = float(re.split(r"\s[#;]", text)[0].replace(",", ".")) if text or default is None else default
+            value = decimal(re.split(r"\s[#;]", text)[0]) if text or default is None else default
         except ValueError:
             value = math.nan
         if not math.isfinite(value):

@@ -3,10 +3,11 @@
 import codecs
 import csv
 import itertools
+import json
 import re
 import unicodedata
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,13 +16,8 @@ from lti.io.lazy import check_readable, reading
 
 MAX_TEXT_BYTES = 500_000_000
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "°": "", "\ufeff": "", "\u200b": ""})
+_AS_PYTHON_WRITES = str.maketrans(",dD", ".ee")
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?|(?i:nan|inf|infinity))", re.ASCII)
 _ERROR_CELL = r"#[A-Z/0]+[!?]|#N/A"
 _SPOILT = re.compile(rf"\([\d.]+\)?|[\d.]+[-)%]|(?i:n/?a|null|none)|{_ERROR_CELL}")
@@ -66,19 +62,25 @@ def plain(text: str) -> str:
     return unicodedata.normalize("NFKC", text.translate(_PLAIN))
 
 
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    """Digits are the same in every legacy code page."""
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("lti.cp1252", _as_cp1252)
+
+
 def decoded(content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
-    start = content[:400]
-    if encoding == "utf-8" and start.count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        # Digits are the same in every legacy code page.
-        text = content.decode("cp1252", errors="replace")
+    """Unicode in any form. A statistical detector would take a list of angles with degree signs for Chinese."""
+    text = content.decode(json.detect_encoding(content), "lti.cp1252")
     if "\0" in text.rstrip("\0"):
         raise InputError("this is not a text file")
     return text.rstrip("\0\x1a")
+
+
+def decimal(text: str) -> float:
+    """With a decimal point or comma, and Fortran's exponent too. It raises ``ValueError``, as ``float`` does."""
+    return float(text.translate(_AS_PYTHON_WRITES))
 
 
 def parse_table(text: str) -> Table:
@@ -113,7 +115,7 @@ def parse_table(text: str) -> Table:
 def _check_heading(number: int, fields: list[str], width: int) -> None:
     """A row of the table with a slip in it is no heading. A corner word before even steps is one."""
     words = [field for field in fields if not _NUMBER.fullmatch(field)]
-    if len(fields) != width or not words or 2 * len(words) > width:
+    if len(fields) != width or not words or _counts_columns(fields) or 2 * len(words) > width:
         return
     if words == fields[:1]:
         steps = np.diff(_row(number, fields[1:]))
@@ -152,7 +154,13 @@ def _starts_table(line: str) -> bool:
     """Numbers, or what was meant for them, so that a bad first row is reported and not taken for a title."""
     words = re.findall(r"[^\s,;|\"'\[\]]+", _uncommented(line))
     meant = [bool(_NUMBER.fullmatch(word) or _SPOILT.fullmatch(word)) for word in words]
-    return bool(words) and meant[0] and sum(meant) > 0.75 * len(words)
+    return bool(words) and meant[0] and sum(meant) > 0.75 * len(words) and not _counts_columns(words)
+
+
+def _counts_columns(fields: list[str]) -> bool:
+    """Whether these are a data frame's names: 0, 1, 2, … and the words of the columns that were added to those."""
+    numbers = [decimal(field) for field in fields if _NUMBER.fullmatch(field)]
+    return len(numbers) < len(fields) and is_counter(np.array(numbers))
 
 
 def without_labels(lines: list[str]) -> Table | None:
@@ -230,5 +238,5 @@ def _row(number: int, fields: list[str]) -> list[float]:
         if not _NUMBER.fullmatch(text):
             problem = f"{field[:30]!r}, which is not a number" if field else "an empty cell"
             raise InputError(f"line {number} has {problem}")
-        row.append(float(text.replace(",", ".").replace("d", "e").replace("D", "e")))
+        row.append(decimal(text))
     return row

@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 from lti.io.mdoc import Mdoc
+from lti.io.text import decimal
 
 _NUMBER = r"\s*=\s*([-+]?\d+(?:[.,]\d+)?)"
 _SERIALEM_TITLE = re.compile(rf"Tilt\s+axis\s+angle{_NUMBER}", re.IGNORECASE)
@@ -53,7 +54,7 @@ def _assumed(angle: float, stated: str) -> TiltAxis:
 
 def _titled(title: re.Pattern[str], text: str) -> float | None:
     match = title.search(text)
-    return float(match[1].replace(",", ".")) if match and len(match[1]) < 30 else None
+    return decimal(match[1]) if match and len(match[1]) < 30 else None
 
 
 def _wrapped(angle: float) -> float:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from lti.core.atomic import atomic_path
 from lti.core.errors import InputError
 from lti.core.vector_geometry import VectorGeometry
+from lti.io.authorship import Kind, write_npy, write_table
+from lti.io.outputs import replacing
 from lti.io.readers import read_recording
 from lti.io.text import Table, is_counter, plain, read_lines, read_table, without_labels
 
@@ -68,11 +69,12 @@ def _places(names: list[str]) -> dict[str, list[int]]:
 
 def save_vectors(geometry: VectorGeometry, path: Path) -> None:
     """As text, or as .npy. ``--vectors`` reads either."""
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
+    with replacing(path, Kind.GEOMETRY) as temporary:
         if path.suffix.lower() == ".npy":
-            np.save(file, geometry.vectors)
+            write_npy(temporary, geometry.vectors, Kind.GEOMETRY)
         else:
-            np.savetxt(file, geometry.vectors, "%.12g", header=_PARALLEL_MARK * (geometry.beam == "parallel"))
+            header = _PARALLEL_MARK if geometry.beam == "parallel" else ""
+            write_table(temporary, geometry.vectors, Kind.GEOMETRY, fmt="%.12g", header=header)
 
 
 def is_marked_parallel(vectors: Any) -> bool:

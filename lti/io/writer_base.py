@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from math import prod
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -43,13 +42,6 @@ class Writer(ABC):
     def earlier_residual(self, first: int) -> float | None:
         """Of a batch that an interrupted run already wrote."""
         return None
-
-
-def record_of(result: Reconstruction) -> dict[str, Any]:
-    """What every format that has room for it says about a result."""
-    record = {"method": result.method, "settings": result.settings, "notes": list(result.notes)}
-    record |= {"warnings": list(result.warnings)} if result.warnings else {}
-    return {"format_version": 1, "pixel_size": result.grid.pixel_size, "unit": result.unit, **record}
 
 
 def pixels_of(part: Reconstruction) -> np.ndarray:

@@ -1,45 +1,45 @@
 """Results as files. A writer takes slices in any order, and its file appears only when it is complete."""
 
 import json
-import os
-import shutil
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from math import prod
 from pathlib import Path
+from typing import Any
 
-import h5py
 import numpy as np
-from numpy.lib import format as npy
 
-from lti.core.atomic import atomic_path, check_writable
 from lti.core.errors import InputError
 from lti.core.mesh import MeshImage
 from lti.core.reconstruction import Reconstruction
 from lti.io import hdf5
+from lti.io.authorship import Kind, write_npy_header
 from lti.io.meshes import write_vtu
-from lti.io.pictures import display_range, grey, save_png, sheet_slices, tiled
-from lti.io.resuming import Journal, progress_folder
-from lti.io.writer_base import Layout, Writer, pixels_of, record_of
+from lti.io.outputs import replacing
+from lti.io.pictures import display_range, grey, sheet_slices, tiled, write_png
+from lti.io.records import record_of, settings_of
+from lti.io.resuming import Journal
+from lti.io.writer_base import Layout, Writer, pixels_of
 
 SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".h5", ".hdf5", ".mrc", ".zarr", ".vtu")
 
+_MOST_TIFF_BYTES = 2**32 - 2**25
+"""Offsets in a plain TIFF have 32 bits, and its header needs some room."""
+_TIFF_PAGE_BYTES = 512
+"""More than the tags of one page take."""
 
-def save(result: Reconstruction, path: str | Path) -> None:
+
+def save(result: Reconstruction, path: str | Path, force: bool = False) -> None:
     layout = Layout(tuple(result.image.shape[:-2]), result.grid.slice_spacing or result.grid.pixel_size)
-    with writing(Path(path), layout) as writer:
+    with writing(Path(path), layout, force=force, inputs=result.inputs) as writer:
         writer.write(0, result.with_tensors(lambda values: values.reshape(-1, *values.shape[-2:])))
         writer.finish(result)
 
 
-def check_output(path: Path) -> None:
+def check_suffix(path: Path) -> None:
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"cannot write {path}: the extension of -o must be one of {' '.join(SUFFIXES)}")
-    if path.suffix.lower() != ".zarr" or not os.path.isdir(path):  # noqa: PTH112 - Path.is_dir may raise
-        check_writable(path)
-    elif any(path.iterdir()) and not any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")):
-        raise InputError(f"cannot write {path}: it is a folder with other files in it, and would be replaced")
 
 
 def holds_the_image_alone(path: Path) -> bool:
@@ -52,28 +52,22 @@ def check_method(path: Path, method: str) -> None:
 
 
 @contextmanager
-def writing(path: Path, layout: Layout, is_long: bool = False) -> Iterator[Writer]:
+def writing(
+    path: Path, layout: Layout, is_long: bool = False, force: bool = False, inputs: Iterable[Path] = ()
+) -> Iterator[Writer]:
     """Zarr can always resume. For another format that takes a second copy, which only a long run is worth."""
-    check_output(path)
+    check_suffix(path)
     suffix = path.suffix.lower()
-    if suffix == ".zarr":
-        from lti.io.zarr_writer import writing_zarr
+    with replacing(path, Kind.RESULT, force, inputs, layout.job if is_long or suffix == ".zarr" else "") as temporary:
+        if suffix == ".zarr":
+            from lti.io.zarr_writer import ZarrWriter
 
-        with writing_zarr(path, layout) as writer:
-            yield writer
-        return
-    kinds: dict[str, type[Writer]] = {".npy": _Npy, ".png": _Png, ".mrc": _Mrc, ".h5": _Hdf5, ".hdf5": _Hdf5}
-    kinds[".vtu"] = _Vtu
-    kind = kinds.get(suffix, _Tiff)
-    if not is_long:
-        with atomic_path(path) as temporary:
-            yield kind(temporary, layout)
-        return
-    with progress_folder(path, layout.job) as progress:
-        (temporary := progress / f"output{suffix}").unlink(missing_ok=True)
-        yield Journal(kind(temporary, layout), progress, holds_the_image_alone(path))
-        temporary.replace(path)
-        shutil.rmtree(progress.parent)
+            yield ZarrWriter(temporary, layout)
+            return
+        temporary.unlink(missing_ok=True)
+        writers = {".npy": _Npy, ".png": _Png, ".mrc": _Mrc, ".h5": _Hdf5, ".hdf5": _Hdf5, ".vtu": _Vtu}
+        writer = writers.get(suffix, _Tiff)(temporary, layout)  # type: ignore[abstract]
+        yield Journal(writer, temporary.parent, holds_the_image_alone(path)) if is_long else writer
 
 
 class _Raw(Writer):
@@ -100,12 +94,12 @@ class _Npy(_Raw):
 
     def create(self, shape: tuple[int, ...], dtype: np.dtype, part: Reconstruction) -> int:
         with self.path.open("wb") as file:
-            npy.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
+            write_npy_header(file, shape, dtype, Kind.RESULT)
             return file.tell()
 
 
 class _Tiff(_Raw):
-    """ImageJ's layout, which carries the pixel size and has no limit of 4 GB."""
+    """In ImageJ's layout. That has only one page past 4 GB, so such a volume is an OME-TIFF with 64-bit offsets."""
 
     def create(self, shape: tuple[int, ...], dtype: np.dtype, part: Reconstruction) -> int:
         import tifffile
@@ -114,15 +108,27 @@ class _Tiff(_Raw):
         unit, factor = (part.unit or "pixel", 1.0)
         if part.unit == "mm" and part.grid.pixel_size < 0.01:
             unit, factor = "um", 1e3
-        metadata = {"axes": "TZYX"[-len(shape) :], "unit": unit, "spacing": self.layout.slice_spacing * factor}
+        pixel, spacing = part.grid.pixel_size * factor, self.layout.slice_spacing * factor
+        is_big = prod(shape) * dtype.itemsize + self.layout.count * _TIFF_PAGE_BYTES > _MOST_TIFF_BYTES
+        metadata: dict[str, Any] = {"axes": "TZYX"[-len(shape) :]}
+        if is_big:
+            metadata["Description"] = json.dumps(record_of(part))
+            for axis, size in zip("XYZ", (pixel, pixel, spacing), strict=True):
+                metadata |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": unit.replace("um", "µm")}
+        else:
+            metadata |= {"unit": unit, "spacing": spacing, "Info": json.dumps(record_of(part))}
         placed = tifffile.imwrite(
             self.path,
             shape=shape,
             dtype=dtype,
             byteorder="<",
-            imagej=True,
-            resolution=(min(1 / (part.grid.pixel_size * factor), 2**31),) * 2,
-            metadata={**metadata, "Info": json.dumps(record_of(part))},
+            photometric="minisblack",
+            imagej=not is_big,
+            ome=is_big,
+            bigtiff=is_big,
+            resolution=(min(1 / pixel, 2**31),) * 2,
+            resolutionunit="none",
+            metadata=metadata,
             returnoffset=True,
         )
         assert placed is not None
@@ -136,7 +142,7 @@ class _Mrc(_Raw):
         from lti.io.readers.mrc import MM_PER_ANGSTROM
 
         self._moments, self._range = np.zeros(2), (np.inf, -np.inf)
-        text = json.dumps({"method": part.method, **part.settings}, separators=(",", ":"))
+        text = json.dumps({"method": part.method, **settings_of(part)}, separators=(",", ":"))
         with mrcfile.new_mmap(self.path, (self.layout.count, *shape[-2:]), mrc_mode=2, overwrite=True) as file:
             sizes = np.array([part.grid.pixel_size, part.grid.pixel_size, self.layout.slice_spacing])
             file.voxel_size = tuple(sizes / MM_PER_ANGSTROM if part.unit == "mm" else sizes)
@@ -172,7 +178,7 @@ class _Png(Writer):
         images = np.stack([self._kept[index] for index in sorted(self._kept)])
         low, high = display_range(images)
         record = {**record_of(summary), "black": low, "white": high, "slices": sorted(self._kept)}
-        save_png(tiled(grey(images, low, high)), self.path, record)
+        write_png(self.path, tiled(grey(images, low, high)), record)
 
 
 class _Vtu(Writer):
@@ -190,7 +196,7 @@ class _Vtu(Writer):
 
 class _Hdf5(Writer):
     def write(self, first: int, part: Reconstruction) -> None:
-        with h5py.File(self.path, "a") as file:
+        with hdf5.opened_to_write(self.path) as file:
             for index, mesh in enumerate(part.meshes, first):
                 hdf5.write_mesh(file, index, mesh)
             for name, tensor in {**part.tensors(), "inferred": part.inferred}.items():
@@ -205,5 +211,5 @@ class _Hdf5(Writer):
                     dataset[np.unravel_index(index, self.layout.leading) if self.layout.leading else ()] = plane
 
     def finish(self, summary: Reconstruction) -> None:
-        with h5py.File(self.path, "a") as file:
+        with hdf5.opened_to_write(self.path) as file:
             hdf5.write_result_header(file, summary)

@@ -1,9 +1,5 @@
-"""OME-Zarr 0.5. A run fills ``OUT.partial``, from which an interrupted one goes on, and renames it at the end."""
+"""OME-Zarr 0.5. An interrupted run goes on in the store that it left."""
 
-import shutil
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,28 +7,17 @@ import zarr
 
 from lti.core.reconstruction import Reconstruction
 from lti.io.pyramid import axes_to_halve, fill_halved
-from lti.io.resuming import ResumingWriter, progress_folder
-from lti.io.writer_base import Layout, Writer, pixels_of, record_of
+from lti.io.records import record_of, strict
+from lti.io.resuming import ResumingWriter
+from lti.io.writer_base import Layout, pixels_of
 
 _CHUNK_SIDE = 1024
 
 
-@contextmanager
-def writing_zarr(path: Path, layout: Layout) -> Iterator[Writer]:
-    with progress_folder(path, layout.job) as progress:
-        yield _Zarr(progress, layout)
-        replaced = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.replaced")
-        if path.exists():
-            path.rename(replaced)
-        progress.parent.rename(path)
-        shutil.rmtree(path / progress.name)
-        shutil.rmtree(replaced, ignore_errors=True)
-
-
-class _Zarr(ResumingWriter):
-    def __init__(self, progress: Path, layout: Layout) -> None:
-        super().__init__(progress.parent, layout)
-        self.progress = progress
+class ZarrWriter(ResumingWriter):
+    def __init__(self, path: Path, layout: Layout) -> None:
+        super().__init__(path, layout)
+        self.progress = path.parent
         self.group = zarr.open_group(self.path, mode="a", zarr_format=3)
         self.axes = ("t", "z", "y", "x")[0 if layout.has_time else 1 if layout.leading else 2 :]
 
@@ -61,7 +46,8 @@ class _Zarr(ResumingWriter):
             "type": "mean",
         }
         attributes: dict[str, Any] = {"ome": {"version": "0.5", "multiscales": [multiscale]}}
-        self.group.update_attributes({**attributes, "lti": {**record_of(summary), "residual": summary.residual}})
+        record = {**record_of(summary), "residual": strict(summary.residual)}
+        self.group.update_attributes({**attributes, "lti": record})
 
     def _level(self, number: int, shape: tuple[int, ...], dtype: Any) -> Any:
         chunks = (1, 1, *(min(side, _CHUNK_SIDE) for side in shape[-2:]))[-len(shape) :]

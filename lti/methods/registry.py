@@ -35,7 +35,7 @@ from lti.networks.selection import NamedModel, model_for
 from lti.problem.coarser import Coarser
 from lti.problem.coupling import Coupling
 
-AUTO_SUMMARY = "Runs cascade, or tv if the model does not suit the scan or few directions are missing."
+AUTO_SUMMARY = "Runs cascade, or tv if the scan is too small for it, or a model that you name does not suit the scan."
 CLASSICAL, LEARNED = "tv", ("cascade", "lti")
 """What ``auto`` falls back on, and the other methods whose options it takes."""
 
@@ -73,7 +73,7 @@ class Method(NamedTuple):
     is_direct: bool = False
     """It filters and backprojects, and does not try to fit the data."""
     is_compared: bool = False
-    """A learned method that ``auto`` compares with the classical one before it trusts it."""
+    """A learned method that ``auto`` leaves for the classical one, if the scan or a user's model is unfit."""
     finer: Callable[[Scan, Grid, Any, Coarser], Reconstruction] | None = None
     """Goes on from a coarser solution, in one tile. With it, a volume of any size is solved in bounded memory."""
     has_tiles: Callable[[Any], bool] = lambda _options: True

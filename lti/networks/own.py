@@ -14,7 +14,7 @@ from lti.networks.cascade import CascadeConfig, CascadeModel, Prediction, stage_
 from lti.networks.registry import Builder, network_named
 from lti.networks.unet import Context
 
-IMAGES, CONDITIONS = 6, 10
+IMAGES = 6
 _MULTIPLE = 16
 """Of the sides that the network sees, so that it may halve them four times."""
 _ERROR_WIDTH = 12

@@ -10,9 +10,11 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import nn
 
-from lti.core.atomic import atomic_path
 from lti.core.errors import InputError
 from lti.core.resources import shipped_folder
+from lti.io.authorship import kind_of_model
+from lti.io.inputs import note_inputs
+from lti.io.outputs import replacing
 from lti.networks.cascade import CascadeConfig, CascadeModel
 from lti.networks.invisible import LtiConfig, LtiModel
 from lti.networks.microlocal import MicrolocalConfig, MicrolocalModel
@@ -58,7 +60,7 @@ def grown_from(start: Any, /, **config: Any) -> nn.Module:
     return model
 
 
-def save_model(model: Any, path: str | Path, **record: Any) -> None:
+def save_model(model: Any, path: str | Path, force: bool = False, **record: Any) -> None:
     """Write a model as a ``.safetensors`` file, which ``model=`` and ``--model`` take.
 
     Parameters
@@ -67,6 +69,8 @@ def save_model(model: Any, path: str | Path, **record: Any) -> None:
         From ``load_model``, or the ``model`` of a result that was adapted.
     path : str or Path
         It appears only when it is complete.
+    force : bool
+        Replace any file there. Otherwise only a model that this function saved is replaced, and never a trained one.
     **record
         How the model was made, as values that JSON can hold.
 
@@ -85,7 +89,7 @@ def save_model(model: Any, path: str | Path, **record: Any) -> None:
     header = {**record, "format_version": version, "kind": model.kind, "config": asdict(model.config)}
     header |= {"intervals": "borrowed"} if getattr(model, "borrows_intervals", False) else {}
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in model.state_dict().items()}
-    with atomic_path(Path(path)) as temporary:
+    with replacing(Path(path), kind_of_model(record), force) as temporary:
         temporary.write_bytes(save(tensors, {"lti": json.dumps(header)}))
 
 
@@ -95,9 +99,11 @@ def shipped_models() -> dict[str, Path]:
 
 def model_path(name: str | Path) -> Path:
     shipped = shipped_models()
-    path = shipped.get(str(name), Path(name))
-    if not path.is_file():
+    if str(name) in shipped:
+        return shipped[str(name)]
+    if not (path := Path(name)).is_file():
         raise InputError(f"--model {name} is neither a file nor a shipped model ({', '.join(shipped)})")
+    note_inputs(path)
     return path
 
 

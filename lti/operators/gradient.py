@@ -11,9 +11,6 @@ class Gradient(LinearOperator):
     With a mask ``inside``, they are zero across its edge too.
     """
 
-    NORM_SQUARED = 8.0
-    """Of an image's. ``norm_squared`` holds for any number of axes."""
-
     def __init__(self, shape: tuple[int, ...], inside: Tensor | None = None) -> None:
         super().__init__(shape, (len(shape), *shape))
         self.norm_squared = 4.0 * len(shape)

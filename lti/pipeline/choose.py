@@ -1,4 +1,4 @@
-"""Which method runs, and with which options. ``auto`` compares its candidates on withheld views."""
+"""Which method runs, and with which options. ``auto`` tests a user's model on withheld views."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -28,7 +28,9 @@ TOLERATED_RATIO = 1.01
 
 These errors hold the views' noise, so they differ far less than the images' do. An adapted model must gain as much.
 """
-_LEAST_MISSING_DEG, _LEAST_MEASURED_DEG, _LEAST_VIEWS, _LEAST_SIDE = 12, 14, 8, 32
+_LEAST_MEASURED_DEG = 14
+_LEAST_VIEWS = 8
+_LEAST_SIDE = 32
 _TRIAL_SLICES, _TRIAL_SIDE, _TRIAL_SHARE = 6, 240, 0.01
 """A trial has this many slices, on pixels that keep it to that side or that share of the run, whichever is more."""
 _MOST_TRIAL = 1e6
@@ -68,10 +70,8 @@ def settled_options(method: str, given: Mapping[str, Any], sample: Scan, plan: P
     return chosen.settle(sample, plan.region.grid, parse_options(chosen.options, method, known))
 
 
-def outside_the_models_range(plan: Plan, is_model_given: bool) -> str | None:
+def outside_the_models_range(plan: Plan) -> str | None:
     """Why no network is worth trying on this scan, if that is so."""
-    if not is_model_given and plan.wedge.missing_deg < _LEAST_MISSING_DEG:
-        return f"with {plan.wedge.missing_deg:.0f}° missing there is little for a network to infer"
     if plan.wedge.measured_deg < _LEAST_MEASURED_DEG or len(plan.views) < _LEAST_VIEWS:
         return f"no model is trained for under {_LEAST_MEASURED_DEG}° or under {_LEAST_VIEWS} views"
     if max(map(len, plan.region.box[1:])) < _LEAST_SIDE:

@@ -1,8 +1,11 @@
-"""Where the volume lies among a user's vectors, whose origin need not be in the object."""
+"""The unit of a user's vectors, and where the volume lies among them. Their origin need not be in the object."""
+
+import math
 
 import numpy as np
 
 from lti.calibration.findings import Findings
+from lti.core.errors import InputError
 from lti.core.geometry3d import Geometry3D
 from lti.core.vector_geometry import VectorGeometry, moved
 from lti.io.load_options import LoadOptions
@@ -11,6 +14,29 @@ _OFF_CENTRE = 0.25
 """Of the detector's extent. Less is an offset of the detector, and leaves the origin where it is."""
 _LEAST_CROSSING = 0.2
 """Rays that cross at smaller angles, as in a short sweep, say nothing of the depth."""
+_SAME_LENGTH = 0.01
+_MOST_MAGNIFICATION = 20
+"""A file may state its pixel at the sample, or before binning. One that differs more has another unit."""
+
+
+def in_the_files_unit(geometry: VectorGeometry, pixel_mm: float | None, findings: Findings) -> VectorGeometry:
+    """Vectors may count in pixels, or in a unit such as ångströms, where the file states its pixel in millimetres."""
+    step = geometry.detector_spacing
+    if pixel_mm is None or min(abs(own / pixel_mm - 1) for own in (step, geometry.axis_spacing)) < _SAME_LENGTH:
+        return geometry
+    factor, sizes = pixel_mm / step, f"the vectors' pixel is {step:.4g} wide, and the file's {pixel_mm:.4g} mm"
+    if min(abs(step - 1), abs(10 ** round(math.log10(factor)) / factor - 1)) < _SAME_LENGTH:
+        findings.note(f"{sizes}, so the vectors were scaled to that. Lengths are in mm.")
+        return VectorGeometry(geometry.vectors * _lengths(geometry, factor), geometry.detector_shape, geometry.beam)
+    if not 1 / _MOST_MAGNIFICATION < factor < _MOST_MAGNIFICATION:
+        raise InputError(f"{sizes}: give --vectors in mm, or in pixels")
+    findings.note(f"{sizes}. The vectors were taken to be in mm, and the file's pixel is not applied.")
+    return geometry
+
+
+def _lengths(geometry: VectorGeometry, factor: float) -> np.ndarray:
+    """A factor for each of a view's 12 numbers. A parallel beam's first three are a direction."""
+    return np.repeat([factor if geometry.beam == "cone" else 1, factor, factor, factor], 3)
 
 
 def placed(geometry: VectorGeometry, options: LoadOptions, findings: Findings) -> VectorGeometry:

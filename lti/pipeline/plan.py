@@ -69,10 +69,6 @@ class Plan:
         return replace(self.grid, shape=(*self.grid.shape[:-2], *sides))
 
     @property
-    def working_grid(self) -> Grid:
-        return self.region.grid
-
-    @property
     def batch_size(self) -> int:
         return max(len(block.rows) for block in self.blocks)
 

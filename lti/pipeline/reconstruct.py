@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from lti.core.memory import fitting_device, memory_capped, require_memory
 from lti.core.options import ModelOptions
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Detail, Scan
+from lti.io.inputs import inputs_collected
 from lti.methods.registry import CLASSICAL, DEFAULT_MODEL, METHODS, method_named
 from lti.networks.selection import method_of, named_model
 from lti.pipeline import choose
@@ -93,7 +95,11 @@ def reconstruct(
         raise InputError(f"reconstruct takes a Scan, not {type(scan).__name__}: use lti.load or lti.Scan")
     source = InMemory(scan)
     device = None if device is None else chosen_device(device, scan.sinogram.dtype)
-    with memory_capped(options.pop("memory", None)), fitting_device(device or str(scan.sinogram.device)):
+    with (
+        memory_capped(options.pop("memory", None)),
+        fitting_device(device or str(scan.sinogram.device)),
+        inputs_collected() as read,
+    ):
         shape = grid.shape if isinstance(grid, Grid) and grid.ndim == 3 and "region" not in options else ()
         _require_result(scan, shape)
         plan = make_plan(source, method, grid, model, options, device, support, adapt)
@@ -104,7 +110,8 @@ def reconstruct(
     if wants_gradient(scan.sinogram) and not wants_gradient(result.image):
         result = refusing_gradients(result, scan.sinogram)
     warnings = (*plan.warnings, *judge(plan, source.sample, result.residual))
-    result = replace(result, warnings=warnings, model=plan.adapted)
+    inputs = (*scan.inputs, *sorted(path.absolute() for path in read))
+    result = replace(result, warnings=warnings, model=plan.adapted, inputs=inputs)
     if count != source.row_count:
         return result
     return result.with_tensors(lambda values: values.reshape(*scan.sinogram.shape[:-2], *values.shape[-2:]))
@@ -155,23 +162,37 @@ def make_plan(
     dtype = _working_dtype(source, takes_ours)
     source, plan = examined(source, grid, method, thickness, support, device, "nonnegative" in options, dtype=dtype)
     plan = replace(plan, window=None if tuple(map(len, wanted[1:])) == grid.shape[-2:] else wanted[1:])
-    is_compared = is_auto and METHODS[method].is_compared
-    reason = choose.outside_the_models_range(plan, given is not None) if is_compared else None
     plan, links = _with_method(source, plan, method, settings)
-    if is_compared:
-        classical, plain_links = _with_method(source, plan, CLASSICAL, {"volume": plan.constraints.linked} | settings)
-        if reason is None:
-            learned, baseline = choose.withheld_errors(source, [plan, classical])
-            ratio = learned / baseline if baseline else 1.0
-            reason = f"its error on withheld views is {ratio:.2f} times that of {CLASSICAL}"
-            if is_kept := ratio <= choose.TOLERATED_RATIO:
-                plan = plan.noting(Detail(f"auto took {method}: {reason}."))
-            reason = None if is_kept else f"the model {model.name} does not suit this scan, as {reason}"
-        if reason is not None:
-            plan, links = classical.noting(f"auto took {CLASSICAL}: {reason}."), plain_links
+    if is_auto and METHODS[method].is_compared:
+        plan, links = _learned_or_classical(source, plan, links, settings, is_tested=given is not None)
+    if is_auto and plan.method != CLASSICAL and plan.wedge.is_complete:
+        plan = plan.noting(
+            "no direction is missing, so the network only removes noise and fills in between the views. "
+            "Use --method fbp or tv for an image without it."
+        )
     unused = sorted(set(options) - choose.option_names(METHODS[plan.method].options))
     plan = plan.noting(*(f"{name} is not an option of {plan.method}, and was not used." for name in unused), *links)
     return divided(plan if adapt is None else choose.with_adapted_model(source, plan, adapt), wanted[0])
+
+
+def _learned_or_classical(
+    source: Source, learned: Plan, links: list[str], settings: Mapping[str, Any], is_tested: bool
+) -> tuple[Plan, list[str]]:
+    """The default model runs wherever it has the views and the pixels. One that the user names must pass a test."""
+    reason = choose.outside_the_models_range(learned)
+    if reason is None and not is_tested:
+        return learned, links
+    classical, plain_links = _with_method(
+        source, learned, CLASSICAL, {"volume": learned.constraints.linked, **settings}
+    )
+    if reason is None:
+        error, baseline = choose.withheld_errors(source, [learned, classical])
+        ratio = error / baseline if baseline else 1.0
+        evidence = f"its error on withheld views is {ratio:.2f} times that of {CLASSICAL}"
+        if ratio <= choose.TOLERATED_RATIO:
+            return learned.noting(Detail(f"auto took {learned.method}: {evidence}.")), links
+        reason = f"the model {Path(settings['model'].name).name} does not suit this scan, as {evidence}"
+    return classical.noting(f"auto took {CLASSICAL}: {reason}."), plain_links
 
 
 def _working_dtype(source: Source, has_network: bool) -> torch.dtype | None:

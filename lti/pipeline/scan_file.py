@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +19,8 @@ from lti.core.equivalence import level_rows
 from lti.core.errors import InputError
 from lti.core.geometry import Geometry
 from lti.core.grid import Grid
-from lti.core.memory import require_memory
+from lti.core.limits import check_detector, check_views
+from lti.core.memory import BYTES_A_RAY, require_memory
 from lti.core.scan import Scan
 from lti.core.thick_slices import squashed
 from lti.core.vector_geometry import VectorGeometry
@@ -26,20 +28,19 @@ from lti.io.alignment_files import AlignmentFile
 from lti.io.angles import Angles, angle_list, given_angles, number_pair
 from lti.io.axes import find_axes, parse_axes
 from lti.io.geometry3d import geometry_3d, given_vectors
+from lti.io.inputs import inputs_collected, without_folders
 from lti.io.load_options import GEOMETRY_KEYS, TILT_KEYS, LoadOptions
 from lti.io.readers import read_recording
 from lti.io.recording import SINOGRAMS, Axes, Frames, Recording
 from lti.pipeline.axis_order import better_order
-from lti.pipeline.placement import placed
+from lti.pipeline.placement import in_the_files_unit, placed
 from lti.problem.binning import bin_detector
 from lti.problem.hardening import correct_hardening
 from lti.problem.levels import as_slice
-from lti.problem.source import Source, sampled_rows
+from lti.problem.source import Source, in_parts, joined_rows, sampled_rows
 from lti.region.region import Region
 from lti.region.shadow import is_half_acquisition
 from lti.region.thick import grid_of_a_sweep
-
-MAX_VIEWS, MAX_BINS = 100_000, 65_536
 
 _FLAT_CONE_DEG = 0.5
 _LAYOUT_KEYS = (*GEOMETRY_KEYS, *TILT_KEYS, "angles", "angle_unit", "center", "vectors", "values", "flats", "darks")
@@ -50,12 +51,24 @@ class ScanFile(Source):
 
     slices: range
 
-    def __init__(self, path: str | Path | Scan, options: LoadOptions) -> None:
+    def __init__(
+        self, path: str | Path | Scan, options: LoadOptions, when_opened: Callable[[], None] = lambda: None
+    ) -> None:
+        """``when_opened`` is called once the files beside the scan are known, and before the calibration."""
         self.path, self.options = Path("the scan" if isinstance(path, Scan) else path), options
-        if isinstance(path, Scan):
-            self._open_array(path.stacked().with_rays(lambda rays: rays.detach().cpu()))
-            return
+        with inputs_collected() as inputs:
+            if isinstance(path, Scan):
+                self._open_array(path.stacked().with_rays(lambda rays: rays.detach().cpu()))
+            else:
+                self._open_path(when_opened)
+        self.inputs = tuple(sorted({*(each.absolute() for each in inputs), *getattr(path, "inputs", ())}))
+        for said in (self._findings.notes, self._findings.warnings):
+            said[:] = [type(line)(without_folders(line, inputs)) for line in said]
+
+    def _open_path(self, when_opened: Callable[[], None]) -> None:
+        options = self.options
         recording, given = with_alignment_file(self.path, read_recording(self.path, options.dataset), options)
+        when_opened()
         if options.axes is None:
             recording = self._in_its_order(recording)
         try:
@@ -65,16 +78,20 @@ class ScanFile(Source):
 
     def read(self, rows: range) -> Scan:
         """Any of the detector's rows, by the file's own numbers."""
-        joined = self._joined_rows
+        joined, recorded = self._joined_rows, self._calibration.geometry.shape[-2:]
         runs = [rows] if rows.step == 1 or joined == 1 else [range(row, row + 1) for row in rows]
-        parts = [self._calibration.read(slice(run.start * joined, run.stop * joined, run.step)) for run in runs]
-        rays = parts[0] if len(parts) == 1 else Rays.joined(parts)
-        self._met[rows] = rays.faults
-        own = ray_findings(rays.faults, rays.values.size, f" in {len(rows)} sampled rows" * (rows.step > 1))
+        parts, faults = [], Counter[str]()
+        for part in (part for run in runs for part in in_parts(run, joined * math.prod(recorded))):
+            rays = self._calibration.read(slice(part.start * joined, part.stop * joined, part.step))
+            faults += rays.faults
+            parts.append(self._prepared(rays))
+        self._met[rows] = faults
+        sampled = f" in {len(rows)} sampled rows" if rows.step > 1 else ""
+        own = ray_findings(faults, len(rows) * joined * math.prod(recorded), sampled)
         notes, warnings = (*self._findings.notes, *own.notes), (*self._findings.warnings, *own.warnings)
-        geometry = self.geometry.rows(as_slice(rows))
-        scan = replace(self._prepared(rays), geometry=geometry, grid=self._grid, notes=notes, warnings=warnings)
-        return replace(scan, estimates=tuple(self._findings.estimates.values()))
+        scan = joined_rows(parts, self.geometry.rows(as_slice(rows)))
+        estimates = tuple(self._findings.estimates.values())
+        return replace(scan, grid=self._grid, notes=notes, warnings=warnings, estimates=estimates)
 
     def scan(self, first: int, stop: int) -> Scan:
         """Slices ``first:stop`` of the chosen ones of a stack, ``[slice, angle, detector]``."""
@@ -92,7 +109,7 @@ class ScanFile(Source):
         )
         if grid.stretch != 1 and geometry is not self.geometry:
             geometry = squashed(region.seen_from_box(squashed(self.geometry, grid.stretch)), 1 / grid.stretch)
-        scan = replace(self.read(rows), geometry=geometry, grid=grid)
+        scan = replace(self.read(rows), geometry=geometry, grid=grid, inputs=self.inputs)
         return scan if self.is_stack else scan.with_rays(lambda rays: rays[0])
 
     def time_steps(self) -> list["ScanFile"]:
@@ -142,12 +159,16 @@ class ScanFile(Source):
     def _stated_angles(self, recording: Recording) -> Angles | None:
         if (vectors := given_vectors(self.options, recording.geometry)) is not None:
             return angle_list(np.arange(len(vectors)), "the vectors", "deg")  # They only count the views.
-        return recording.angles if self.options.angles is None else given_angles(self.options.angles)
+        if self.options.angles is None:
+            return recording.angles
+        angles = given_angles(self.options.angles)
+        is_of_images = recording.places is not None and angles.count not in (None, *recording.data.shape)
+        return angles.at(recording.places) if is_of_images else angles  # type: ignore[arg-type]
 
     def _open_file(self, recording: Recording, given: AlignmentFile | None) -> None:
         options = self.options
         self.format, self.stored_shape, self.stored_dtype = recording.format, recording.data.shape, recording.data.dtype
-        self._findings, self.linked = Findings(list(recording.notes)), recording.linked
+        self._findings = Findings(list(recording.notes))
         if options.arc is not None and (arc := number_pair(options.arc, "--arc"))[0] > arc[1] >= 0:
             self._findings.note(f"--arc runs upwards from {arc[0]:g}° through 360° to {arc[1]:g}°.")
         frames, angles, is_unit_known = self._frames_and_angles(recording)
@@ -260,21 +281,36 @@ class ScanFile(Source):
         if angles.source.startswith("the first"):
             self._findings.note(f"the angles are {angles.source}. Use --angles to give others.")
         frames = Frames(recording.data, axes, recording.projections)
-        _, views, bins = frames.shape
-        if views > MAX_VIEWS or not 2 <= bins <= MAX_BINS:
-            raise InputError(
-                f"a scan has at most {MAX_VIEWS:,} views and 2 to {MAX_BINS:,} bins, and this one has "
-                f"{views:,} and {bins:,}: check --axes"
-            )
-        require_memory(40 * views * bins, f"one sinogram of {views:,} x {bins:,}", "keep fewer views in the file")
+        rows, views, bins = frames.shape
+        check_views(views)
+        check_detector(rows, bins)
+        if bins < 2:
+            raise InputError("a scan has at least 2 bins, and this one has 1: check --axes")
+        if recording.places is not None and len(recording.places) <= recording.places[-1]:
+            angles = self._around_the_gaps(recording.places, angles, axes[0])
+        require_memory(
+            BYTES_A_RAY * views * bins, f"one sinogram of {views:,} x {bins:,}", "keep fewer views in the file"
+        )
         self.angle_source = angles.source
         return frames, angles.degrees(views, options.angle_unit), bool(options.angle_unit or angles.unit)
+
+    def _around_the_gaps(self, places: np.ndarray, angles: Angles, first_axis: str) -> Angles:
+        count, before = places[-1] + 1 - len(places), np.flatnonzero(np.diff(places) > 1)[0] + 1
+        missing = f"by the numbers in their names, {count} images are missing, the first after {before} others"
+        if first_axis != "angle":
+            self._findings.warn(f"{missing}. The slices on both sides of a gap were joined.")
+        elif angles.is_range:
+            self._findings.note(f"{missing}. Each has the angle of its number. Use --angles FILE to give others.")
+            return angles.at(places)
+        return angles
 
     def _given_geometry(self, recording: Recording, angles: np.ndarray, frames: Frames) -> Geometry:
         """Rows that ``--slices`` picks from the central plane of a cone-beam file are fans."""
         options, (rows, _, bins) = self.options, frames.shape
         solid = geometry_3d(options, angles, (rows, bins), recording.geometry)
         has_vectors = options.vectors is not None or "vectors" in recording.geometry
+        if isinstance(solid, VectorGeometry) and options.vectors is not None and recording.unit:
+            solid = in_the_files_unit(solid, recording.geometry.get("detector_spacing"), self._findings)
         if isinstance(solid, VectorGeometry) and has_vectors and recording.grid is None:
             solid = placed(solid, options, self._findings)
         is_plain = recording.is_cone and not options.given("geometry", *TILT_KEYS) and len(options.size or ()) < 3

@@ -10,12 +10,15 @@ import torch
 
 from lti.core.equivalence import level_rows
 from lti.core.geometry import Geometry
+from lti.core.memory import rays_at_once
 from lti.core.scan import Scan
 from lti.problem.binning import bin_window
 from lti.problem.levels import MOST_SAMPLED_SLICES, as_slice, spread_over
 
-_VALUES_A_READ = 30_000_000
-_OVERVIEW_BINS, _OVERVIEW_VIEWS = 192, 90
+_OVERVIEW_BINS = 192
+_OVERVIEW_VIEWS = 90
+_MOST_OVERVIEW_RAYS = 60_000_000
+"""That are read for it."""
 
 
 class Source(ABC):
@@ -57,14 +60,14 @@ class Source(ABC):
         if not self.geometry.couples_rows:
             return InMemory(self.sample).binned(views, 1, factor)
         # Of a very large scan, some of the rows in each bin stand for the others.
-        stride = min(math.ceil(math.prod(self.geometry.shape) / (2 * _VALUES_A_READ)), factor, self.row_count)
+        stride = min(math.ceil(math.prod(self.geometry.shape) / _MOST_OVERVIEW_RAYS), factor, self.row_count)
         return self.binned(views, max(1, min(factor, self.row_count) // stride), factor, stride)
 
     def binned(self, views: np.ndarray, down: int, across: int, stride: int = 1) -> Scan:
         """These views of every ``stride``-th row, binned by ``down`` and ``across``. The far ends lose what is over."""
         rows, columns = range(0, self.row_count, stride), self.geometry.detector_count
         rows, kept = rows[: len(rows) - len(rows) % down], range(0, columns - columns % across, across)
-        size = down * max(1, _VALUES_A_READ // (down * math.prod(self.geometry.shape[-2:])))
+        size = down * max(1, rays_at_once() // (down * math.prod(self.geometry.shape[-2:])))
         parts = []
         for first in range(0, len(rows), size):
             part = (
@@ -72,8 +75,9 @@ class Source(ABC):
             )
             parts.append(bin_window(replace(part, levels=None), range(0, len(part.sinogram), down), kept))
         geometry = self.geometry.views(views).rows(as_slice(rows)).window(range(0, len(rows), down), kept)
-        weights = torch.cat([torch.ones_like(p.sinogram) if p.weights is None else p.weights for p in parts])
-        return Scan(torch.cat([p.sinogram for p in parts]), geometry, weights=None if (weights == 1).all() else weights)
+        joined = joined_rows(parts, geometry)
+        is_even = joined.weights is None or bool((joined.weights == 1).all())
+        return Scan(joined.sinogram, geometry, weights=None if is_even else joined.weights)
 
 
 class InMemory(Source):
@@ -98,8 +102,24 @@ class Redescribed(Source):
 
 
 def sampled_rows(row_count: int, geometry: Geometry) -> range:
-    most = _VALUES_A_READ // math.prod(geometry.shape[-2:])
+    most = rays_at_once() // math.prod(geometry.shape[-2:])
     return spread_over(range(row_count), min(max(most, 1), MOST_SAMPLED_SLICES))
+
+
+def in_parts(rows: range, rays_a_row: int) -> list[range]:
+    """Runs of these rows that can each be read at once."""
+    size = max(1, rays_at_once() // rays_a_row)
+    return [rows[first : first + size] for first in range(0, len(rows), size)]
+
+
+def joined_rows(parts: list[Scan], geometry: Geometry) -> Scan:
+    """The rows of all the parts, which ``geometry`` describes."""
+    if len(parts) == 1:
+        return replace(parts[0], geometry=geometry)
+    weights = None
+    if any(part.weights is not None for part in parts):
+        weights = torch.cat([torch.ones_like(p.sinogram) if p.weights is None else p.weights for p in parts])
+    return replace(parts[0], sinogram=torch.cat([part.sinogram for part in parts]), geometry=geometry, weights=weights)
 
 
 def rows_around(rows: range, middle: int, count: int) -> range:

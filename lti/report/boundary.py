@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from lti.core.reconstruction import Reconstruction
+from lti.io.authorship import Kind
 from lti.io.pictures import save_png, tiled
 from lti.io.writer_base import Layout
 from lti.operators.morphology import skeleton
@@ -58,4 +59,4 @@ def save_boundary(path: Path, preview: Preview, result: Reconstruction, across: 
         sheet = np.hstack(
             [np.pad(part, ((0, height - len(part)), (0, 2), (0, 0)), constant_values=255) for part in parts]
         )
-    save_png(sheet, path)
+    save_png(sheet, path, Kind.BOUNDARY)

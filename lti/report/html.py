@@ -9,10 +9,12 @@ import numpy as np
 from PIL import Image
 
 from lti.calibration.align import Alignment
-from lti.core.atomic import atomic_path
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Estimate
+from lti.io.authorship import Kind, signed_page
+from lti.io.outputs import replacing
 from lti.io.pictures import display_range, grey
+from lti.io.records import settings_of
 from lti.report.alignment import alignment_panel
 from lti.report.charts import convergence_chart, directions_chart
 from lti.report.colours import COOL_TO_WARM, DARK_TO_HOT, data_address
@@ -49,7 +51,7 @@ def write_report(
     cuts, pictures = viewer_of(result, preview, slice_numbers[0]) if preview.count > 1 else (None, {})
     size = f"{rows} × {columns} pixels of {result.grid.pixel_size:.5g} {result.unit or 'bins'}"
     size += f", in slices {result.grid.slice_spacing:.5g} apart" if result.grid.slice_spacing else ""
-    settings = [(key, f"{value:.4g}" if isinstance(value, float) else value) for key, value in result.settings.items()]
+    settings = {key: f"{each:.4g}" if isinstance(each, float) else each for key, each in settings_of(result).items()}
     page = environment.get_template("page.html").render(
         cuts=cuts,
         pictures=pictures,
@@ -60,13 +62,13 @@ def write_report(
         middle=len(preview.wanted) // 2,
         directions=directions_chart(result.wedge),
         convergence=convergence_chart(result.history) if result.history else "",
-        facts=[("image", size), ("slices", len(slice_numbers)), *settings],
+        facts=[("image", size), ("slices", len(slice_numbers)), *settings.items()],
         parameters=parameter_rows(estimates),
         command=command,
         alignment=alignment_panel(alignment),
     )
-    with atomic_path(path) as temporary:
-        temporary.write_text(page, "utf-8", errors="replace")
+    with replacing(path, Kind.REPORT) as temporary:
+        temporary.write_bytes(signed_page(page.encode(errors="replace")))
 
 
 def _panels(result: Reconstruction, preview: Preview) -> list[_Panel]:
@@ -81,14 +83,12 @@ def _panels(result: Reconstruction, preview: Preview) -> list[_Panel]:
             "Filtered backprojection of the same data, in the same greys.",
             _encoded(preview.field("fbp"), low, high),
         ),
-        ("visible", "Visible", "The part whose edge directions were measured.", _encoded(visible, low, high)),
-        (
-            "inferred",
-            "Inferred",
-            f"The rest, which the prior supplied: red adds up to {high / 2:.3g}, and blue takes away.",
-            _encoded(image - visible, -high / 2, high / 2, COOL_TO_WARM),
-        ),
     ]
+    if not result.wedge.is_complete:
+        caption = "The part whose edge directions were measured."
+        rows.append(("visible", "Visible", caption, _encoded(visible, low, high)))
+        caption = f"The rest, which the prior supplied: red adds up to {high / 2:.3g}, and blue takes away."
+        rows.append(("inferred", "Inferred", caption, _encoded(image - visible, -high / 2, high / 2, COOL_TO_WARM)))
     if (uncertainty := preview.stack("uncertainty")) is not None:
         caption = f"The error that the model expects in each pixel, up to {high / 3:.3g}."
         rows.append(("uncertainty", "Uncertainty", caption, _encoded(uncertainty, 0, high / 3, DARK_TO_HOT)))

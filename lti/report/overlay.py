@@ -26,7 +26,7 @@ def outlined(images: np.ndarray, masks: np.ndarray) -> np.ndarray:
     return _painted(images, [(masks & ~binary_erosion(masks, border_value=1, axes=(-2, -1)), INFERRED)])
 
 
-def save_steps_sheet(steps: Steps, path: str | Path, index: int = 0) -> None:
+def save_steps_sheet(steps: Steps, path: str | Path, index: int = 0, force: bool = False) -> None:
     """One row for each step that has six subbands, after a row with steps 1, 7 and 8, as a PNG.
 
     Parameters
@@ -36,6 +36,8 @@ def save_steps_sheet(steps: Steps, path: str | Path, index: int = 0) -> None:
     path : str or Path
     index : int
         The slice to show.
+    force : bool
+        Replace any file there, and not only an earlier sheet.
 
     Raises
     ------
@@ -58,7 +60,7 @@ def save_steps_sheet(steps: Steps, path: str | Path, index: int = 0) -> None:
         rows.append(
             [(f"{number} {name}, {angle:g}°", band) for angle, band in zip(ORIENTATIONS_DEG, one[name], strict=True)]
         )
-    save_sheet(rows, Path(path), side=160, greys=(0, 1))
+    save_sheet(rows, Path(path), side=160, greys=(0, 1), force=force)
 
 
 def _painted(images: np.ndarray, curves: list[tuple[np.ndarray, tuple[int, int, int]]]) -> np.ndarray:

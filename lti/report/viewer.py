@@ -31,7 +31,7 @@ def viewer_of(result: Reconstruction, preview: Preview, first_slice: int) -> tup
     }
     fields, pictures = [], {}
     for key, (title, scale, palette, (least, most), shown) in styles.items():
-        if key in volumes:
+        if key in volumes and not (key == "inferred" and result.wedge.is_complete):
             black, white = (255 * (value - least) / (most - least) for value in shown)
             field = {"key": key, "title": title, "scale": scale, "low": least, "high": most}
             fields.append(field | {"palette": palette.tolist(), "window": [(black + white) / 2, white - black]})

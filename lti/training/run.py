@@ -16,12 +16,17 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from omegaconf import DictConfig, OmegaConf
 
-from lti.core.atomic import atomic_path
+from lti.core.atomic import disk_errors
 from lti.core.configuration import configuration_errors
 from lti.core.errors import InputError, positive_count
+from lti.core.limits import check_workers
+from lti.io.authorship import Kind, kind_of
+from lti.io.inputs import inputs_collected
+from lti.io.outputs import claiming, replacing
 from lti.io.volumes import read_volumes
 from lti.networks.registry import import_network
 from lti.networks.store import save_model
+from lti.training.checkpoints import WholeCheckpoints
 from lti.training.data import PhantomData
 from lti.training.interruption import SaveOnSignal, StopRequested
 from lti.training.models import new_model, plain, resumed_model, stored_shapes
@@ -39,38 +44,50 @@ class Trained(NamedTuple):
     """The signal that ended the run early."""
 
 
-def train(config: DictConfig) -> Trained | None:
-    """Returns None in the helper processes of a distributed run."""
+def train(config: DictConfig, force: bool = False) -> Trained | None:
+    """Returns None in the helper processes of a distributed run. With ``force`` an earlier run is replaced."""
     _quieten_lightning()
     folder = Path(config.output)
-    last = folder / "last.ckpt"
-    _check(config, last)
+    last, recorded, exported = folder / "last.ckpt", folder / "config.yaml", folder / "model.safetensors"
+    resumed = last if config.resume and last.exists() else None
+    _check(config)
+    if last.exists() and not (resumed or force):
+        raise InputError(f"{folder} holds an earlier run: add resume=true to go on, or choose another output=")
     if config.threads is not None:
         torch.set_num_threads(positive_count("threads", config.threads))
     lightning.seed_everything(config.seed, verbose=False)
-    with configuration_errors(TypeError, ValueError, MisconfigurationException):
-        data, module = training_objects(config, last if last.exists() else None)
+    with configuration_errors(TypeError, ValueError, MisconfigurationException), inputs_collected() as inputs:
+        data, module = training_objects(config, resumed)
         every = timedelta(minutes=config.checkpoint_minutes)
         saver = ModelCheckpoint(folder, "last", train_time_interval=every, enable_version_counter=False)
         stopper, settings = SaveOnSignal(last), plain(config.trainer)
         if settings.get("devices") == 1 and settings.get("num_nodes", 1) == 1:
             # Or Lightning would take the job's SLURM or MPI variables for a distributed run.
             settings.setdefault("plugins", [LightningEnvironment()])
+        settings["plugins"] = [*settings.get("plugins", ()), WholeCheckpoints()]
         trainer = lightning.Trainer(**settings, logger=instantiate(config.logger), callbacks=[saver, stopper])
-    with atomic_path(folder / "config.yaml") as temporary:
-        OmegaConf.save(config, temporary)
 
-    with suppress(StopRequested):
-        trainer.fit(module, data, ckpt_path=last if last.exists() else None, weights_only=True)
-        trainer.save_checkpoint(last)
-    path = folder / "model.safetensors"
-    if trainer.is_global_zero:
-        record = {"description": config.description, "steps": trainer.global_step, "minutes": module.seconds / 60}
-        save_model(module.model, path, **record)
+    outputs = [(last, Kind.TRAINED_MODEL), (exported, Kind.TRAINED_MODEL), (recorded, Kind.CONFIGURATION)]
+    own = outputs if trainer.is_global_zero else []
+    with claiming(own, inputs - {last, recorded}, force) as claim, disk_errors(folder):
+        if resumed:
+            claim.allow(last)
+        if resumed and kind_of(exported) == Kind.TRAINED_MODEL:
+            claim.allow(exported)
+        claim.check()
+        if trainer.is_global_zero:
+            with replacing(recorded, Kind.CONFIGURATION) as temporary:
+                OmegaConf.save(config, temporary)
+        with suppress(StopRequested):
+            trainer.fit(module, data, ckpt_path=resumed, weights_only=True)
+            trainer.save_checkpoint(last)
+        if trainer.is_global_zero:
+            record = {"description": config.description, "steps": trainer.global_step, "minutes": module.seconds / 60}
+            save_model(module.model, exported, **record)
     (scores,) = (not stopper.received and trainer.validate(module, data, verbose=False)) or [{}]
     if run := getattr(trainer.logger, "_experiment", None):
         getattr(run, "finish", lambda: None)()  # Or wandb would log a whole sweep as one run.
-    return Trained(path, trainer.global_step, dict(scores), stopper.received) if trainer.is_global_zero else None
+    return Trained(exported, trainer.global_step, dict(scores), stopper.received) if trainer.is_global_zero else None
 
 
 def training_objects(config: DictConfig, last: Path | None = None) -> tuple[PhantomData, TrainingModule]:
@@ -97,15 +114,13 @@ def _own_volumes(config: DictConfig) -> list[np.ndarray]:
     return read_volumes(Path(path)) if path and is_plain and config.data.families.get("own") else []
 
 
-def _check(config: DictConfig, last: Path) -> None:
+def _check(config: DictConfig) -> None:
     if not isinstance(config.seed, int) or not 0 <= config.seed <= _MOST_SEED:
         raise InputError(f"seed must be a whole number from 0 to {_MOST_SEED}, not {config.seed!r}")
     if config.get("workers") not in (None, 0):
-        positive_count("workers", config.workers)
+        check_workers(positive_count("workers", config.workers), "workers")
     if config.minutes is None and config.trainer.max_steps == -1:
         raise InputError("training would never end: set minutes or trainer.max_steps")
-    if last.exists() and not config.resume:
-        raise InputError(f"{last.parent} holds an earlier run: add resume=true to go on, or choose another output=")
 
 
 def _quieten_lightning() -> None:

@@ -23,8 +23,6 @@ from lti.core.scan import Scan
 from lti.methods.registry import METHODS, Method, added_methods
 from lti.volume.batches import Batch, Runner, Work
 
-MAX_WORKERS = 256
-
 _PATIENCE_SECONDS = 15
 _WORKER_PATIENCE_SECONDS = 60
 _POLL_SECONDS = 2
@@ -42,9 +40,7 @@ def cluster_runner(workers: int | None, scheduler: str | None, device: str = "cp
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL + 1)
         stack.enter_context(dask.config.set({"distributed.comm.timeouts.connect": f"{_PATIENCE_SECONDS}s"}))
-        if scheduler is None:
-            if workers is None or not 1 <= workers <= MAX_WORKERS:
-                raise InputError(f"--workers must be from 1 to {MAX_WORKERS}, not {workers}")
+        if workers is not None:
             prepare = partial(_take_own_share, threads_for_each(workers), device)
             torch.cuda.empty_cache()  # What the planning left there is the workers' now.
             # Even without a dashboard Dask would take port 8787, and warn if another run has it.

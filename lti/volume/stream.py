@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+import lti
 from lti.core.atomic import atomic_path
 from lti.core.progress import listening, steps
 from lti.core.reconstruction import Reconstruction
@@ -114,14 +115,12 @@ def _extract_path(folder: Path, watcher: Watcher, first: int) -> Path:
 
 def fingerprint(file: ScanFile, plan: Plan) -> str:
     """Changes with anything that would change the result, so that two different runs are never mixed."""
-    named = [file.path, *(Path(path) for path in (file.options.flats, file.options.darks) if path)]
-    paths = [inner for path in named for inner in (sorted(path.iterdir()) if path.is_dir() else [path])]
-    paths = [path for path in paths + file.linked if not path.is_dir()]  # The output may lie in the scan's folder.
-    stamps = [(path.stat().st_size, path.stat().st_mtime_ns) for path in paths if path.exists()]
+    stamps = [(path.stat().st_size, path.stat().st_mtime_ns) for path in file.inputs if path.is_file()]
     region = replace(plan.region, mask=None)
     settled = (plan.method, plan.options, plan.grid, region, plan.blocks, plan.constraints.signed)
     settled += (plan.window, plan.tiling and (plan.tiling.levels, plan.is_image_alone))  # type: ignore[assignment]
-    digest = hashlib.sha256(repr((settled, file.options, file.sample.geometry.parameters(), stamps)).encode())
+    described = (lti.__version__, settled, file.options, file.sample.geometry.parameters(), stamps)
+    digest = hashlib.sha256(repr(described).encode())
     for values in (file.sample.sinogram, file.sample.weights, plan.region.mask):
         digest.update(b"" if values is None else values.cpu().numpy().tobytes())
     return digest.hexdigest()

@@ -1,7 +1,6 @@
 """Reconstructs a file in tiles, in a folder beside the output from which an interrupted run goes on."""
 
 import math
-import shutil
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -16,7 +15,7 @@ from lti.core.grid import Grid
 from lti.core.progress import duration
 from lti.core.reconstruction import Reconstruction
 from lti.io.pictures import contrast_range
-from lti.io.resuming import progress_folder
+from lti.io.progress_folder import progress_folder
 from lti.io.writer_base import Layout
 from lti.io.writers import writing
 from lti.methods.fbp import FbpOptions
@@ -90,7 +89,7 @@ def stream_tiles(
             late = file.further_findings()
             summary = replace(part, warnings=(*plan.warnings, *late.warnings, *judge(plan, file.sample, part.residual)))
             writer.finish(summary := summary.noting(*late.notes))
-        shutil.rmtree(folder.parent)
+        picture.unlink(missing_ok=True)
     return summary
 
 

@@ -1,7 +1,6 @@
 """A volume for each time step of one file, joined along a first axis."""
 
 import json
-import shutil
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +11,7 @@ import torch
 from lti.core.atomic import atomic_path
 from lti.core.errors import InputError
 from lti.core.reconstruction import Reconstruction
-from lti.io.resuming import progress_folder
+from lti.io.progress_folder import progress_folder
 from lti.io.writer_base import Layout
 from lti.io.writers import writing
 from lti.pipeline.plan import Plan
@@ -59,7 +58,6 @@ def stream_steps(
         residual = float(np.sqrt(np.mean(np.square(residuals))))
         summary = replace(summary, residual=residual, warnings=tuple(dict.fromkeys(warnings)))
         _join(paths, summary, plan.grid.spacings[0] if plan.grid.ndim == 3 else steps[0].slice_spacing, output)
-    shutil.rmtree(folder.parent)
     return summary
 
 

@@ -27,4 +27,4 @@ def run(methods: tuple[str, ...] = ("fbp", "tv", "cascade", "auto")) -> Iterator
         if name == "plate":
             shown = {"truth": case.truth, "fbp": volumes["fbp"], "auto": volumes["auto"]}
             rows = [[(label, v.select(axis, 48).numpy()) for label, v in shown.items()] for axis in (0, 1)]
-            save_sheet(rows, Path("docs/images/laminography.png"), 192, (-0.3, 2.1))
+            save_sheet(rows, Path("docs/images/laminography.png"), 192, (-0.3, 2.1), force=True)

@@ -9,6 +9,7 @@ from lti.core.reconstruction import segmented
 from lti.evaluation.boundaries import boundary_scores
 from lti.evaluation.datasets import Setting, cases, simulated_cases, teaching_scan
 from lti.evaluation.metrics import matthews, relative_error
+from lti.io.authorship import Kind
 from lti.io.pictures import save_png
 from lti.methods.microlocal import microlocal_steps
 from lti.methods.registry import METHODS
@@ -42,17 +43,18 @@ def run() -> Iterator[dict[str, Any]]:
             "walnut, error": relative_error(images[1], truths[1]),
         }
     rows = [row[first : first + _ACROSS] for row in panels for first in range(0, len(row), _ACROSS)]
-    save_sheet(rows, _FOLDER / "methods.png", 150, (0, 1))
+    save_sheet(rows, _FOLDER / "methods.png", 150, (0, 1), force=True)
 
     result = reconstruct(full.within(0, 60), "microlocal")
     assert result.boundary is not None
-    save_png(overlay(result.image.numpy(), result.boundary.numpy(), result.wedge), _FOLDER / "microlocal-disc.png")
+    picture = overlay(result.image.numpy(), result.boundary.numpy(), result.wedge)
+    save_png(picture, _FOLDER / "microlocal-disc.png", Kind.BOUNDARY, force=True)
     yield {
         "method": "microlocal, 60°, 512²",
         "disc, F1": boundary_scores(result.boundary.numpy(), mask.float().numpy(), result.wedge)["f1"],
     }
     (case,) = simulated_cases(Setting("separate-ellipses", arc=60), "test", 1)
-    save_steps_sheet(microlocal_steps(case.scan), _FOLDER / "microlocal-steps.png")
+    save_steps_sheet(microlocal_steps(case.scan), _FOLDER / "microlocal-steps.png", force=True)
     _draw_front_page()
 
 
@@ -62,4 +64,4 @@ def _draw_front_page() -> None:
     white = float(results["auto"].image.quantile(0.99))
     row = [(f"{method}, from 60°", result.image.numpy() / white) for method, result in results.items()]
     inferred = ("what auto inferred", 0.5 + results["auto"].inferred.numpy() / white)
-    save_sheet([[*row, inferred, ("the truth", mask.float().numpy())]], _FOLDER / "front.png", 200, (0, 1))
+    save_sheet([[*row, inferred, ("the truth", mask.float().numpy())]], _FOLDER / "front.png", 200, (0, 1), force=True)

@@ -7,6 +7,7 @@ automatic weight and 120 iterations. Pictures go to runs/real_scans.
 
 import tempfile
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from lti.report.sheet import save_sheet
 _PICTURES = Path("runs/real_scans")
 _STARTS_DEG = (10, 55)
 """Past the first view."""
+_SPARSE_VIEWS = 20
 
 
 class RealScan(NamedTuple):
@@ -49,42 +51,35 @@ def run(
     names: Sequence[str] = tuple(SCANS), arcs: Sequence[int] = (60, 90, 120), model: Any = None
 ) -> Iterator[dict[str, Any]]:
     _PICTURES.mkdir(parents=True, exist_ok=True)
+    cuts = {f"{arc}° from {start}°": (start, arc) for arc in arcs for start in _STARTS_DEG}
     for name in names:
         truth, pictures = reconstruct(cut_scan(name), "fbp").image.numpy(), []
-        for arc in arcs:
-            for start in _STARTS_DEG:
-                scan = cut_scan(name, start, arc)
-                results = {
-                    "tv": reconstruct(scan, "tv", volume=True, iterations=120),
-                    "cascade": reconstruct(scan, "cascade", model=model),
-                }
-                plan = make_plan(scan, "auto", None, model, {})  # It runs one of the two.
-                errors = {method: error_against(truth, result.image.numpy()) for method, result in results.items()}
-                row = {"scan": name, "arc": arc, "start": start, **errors, "auto took": plan.method}
-                yield row | {
-                    "over the better": errors[plan.method] / min(errors.values()),
-                    "warnings": len(plan.warnings),
-                }
-                shown = {"all views": truth} | {
-                    f"{m}, {arc}° from {start}°": r.image.numpy() for m, r in results.items()
-                }
-                pictures.append([(label, volume[len(volume) // 2]) for label, volume in shown.items()])
-        save_sheet(
-            [first + second for first, second in zip(pictures[::2], pictures[1::2], strict=True)],
-            _PICTURES / f"{name}.png",
-            200,
-        )
+        for cut in (*cuts, f"{_SPARSE_VIEWS} views all round"):
+            scan = cut_scan(name, *cuts[cut]) if cut in cuts else cut_scan(name, views=_SPARSE_VIEWS)
+            results = {
+                "tv": reconstruct(scan, "tv", volume=True, iterations=120),
+                "cascade": reconstruct(scan, "cascade", model=model),
+            }
+            plan = make_plan(scan, "auto", None, model, {})  # It runs one of the two.
+            errors = {method: error_against(truth, result.image.numpy()) for method, result in results.items()}
+            row = {"scan": name, "cut": cut, **errors, "auto took": plan.method}
+            yield row | {"over the better": errors[plan.method] / min(errors.values()), "warnings": len(plan.warnings)}
+            shown = {"all views": truth} | {f"{m}, {cut}": result.image.numpy() for m, result in results.items()}
+            pictures.append([(label, volume[len(volume) // 2]) for label, volume in shown.items()])
+        rows = [first + second for first, second in zip_longest(pictures[::2], pictures[1::2], fillvalue=[])]
+        save_sheet(rows, _PICTURES / f"{name}.png", 200, force=True)
 
 
-def cut_scan(name: str, start_deg: float = 0, arc_deg: float | None = None) -> Scan:
-    """Loaded from a file that holds nothing but that arc, or the whole scan."""
+def cut_scan(name: str, start_deg: float = 0, arc_deg: float | None = None, views: int | None = None) -> Scan:
+    """Loaded from a file that holds nothing but that arc, or so many views spread over the scan, or all of it."""
     real = SCANS[name]
     with np.load(data_folder() / real.path, allow_pickle=False) as file:
         arrays = {key: file[key] if key == "angles_deg" else file[key][:, real.rows] for key in file}
     past_start = arrays["angles_deg"] - arrays["angles_deg"][0] - start_deg
+    kept = np.linspace(0, len(past_start), views or len(past_start), endpoint=False).astype(int)
     if arc_deg is not None:
-        views = np.flatnonzero((past_start > -1e-3) & (past_start < arc_deg + 1e-3))[:: real.view_step]
-        arrays |= {key: arrays[key][views] for key in ("projections", "angles_deg")}
+        kept = np.flatnonzero((past_start > -1e-3) & (past_start < arc_deg + 1e-3))[:: real.view_step]
+    arrays |= {key: arrays[key][kept] for key in ("projections", "angles_deg")}
     arrays["angles_deg"] = arrays["angles_deg"] * (-1 if name == "cylinder" else 1)  # Its axis is horizontal.
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder) / "scan.npz", **arrays)

@@ -39,7 +39,7 @@ def run() -> Iterator[dict[str, Any]]:
                     errors.setdefault(method, []).append(float(np.linalg.norm(image - truth) / np.linalg.norm(truth)))
                 shown += [(f"{count} steps of {720 / count:.0f}°", image)] * (number == count // 2)
             yield {"time steps": count, "degrees each": round(720 / count)} | {m: np.mean(e) for m, e in errors.items()}
-    save_sheet([shown], _PICTURES / "time-series.png", 160)
+    save_sheet([shown], _PICTURES / "time-series.png", 160, force=True)
 
 
 def _discs(time: float) -> list[tuple[float, float, float, float]]:

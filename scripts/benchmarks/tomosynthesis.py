@@ -42,7 +42,7 @@ def run(binning: int = 4, methods: tuple[str, ...] = ("fbp", "tv", "auto")) -> I
         rows.append(
             [(f"{method}, y = {y} mm", _stretched(plane, head)) for y, plane in zip(_DEPTHS_MM, planes, strict=True)]
         )
-    save_sheet([rows[0], rows[-1]], Path("docs/images/tomosynthesis.png"), 192, (0, 1))
+    save_sheet([rows[0], rows[-1]], Path("docs/images/tomosynthesis.png"), 192, (0, 1), force=True)
 
 
 def _head_phantom() -> Scan:

@@ -135,7 +135,7 @@ def test_a_defocus_file_is_matched_to_a_stack_in_the_order_of_its_dose(name, tmp
     found = read_defocus(tmp_path / "f.txt", np.array([0.0, 30, -30]))
     np.testing.assert_allclose(found.angstroms, [3e4, 4e4, 2e4])
     np.testing.assert_allclose(found.phase_shifts, np.pi / 2 * (name == "imod 3"))
-    assert found.stated("voltage") == (200 if name == "ctffind" else None)
+    assert found.stated("voltage", 0) == (200 if name == "ctffind" else 0)
 
 
 @pytest.mark.parametrize(

@@ -71,7 +71,7 @@ def test_a_package_trains_its_network_on_volumes_and_reconstructs_a_cone_scan(in
     sizes = ["datasets=[ellipses]", "sizes=[32]", "arcs=[120]", "count=1", "reference=false"]
     assert lti_command("evaluate", methods, *sizes, f"output={tmp_path}").status == 0
     scores = {row["method"]: float(row["l2"]) for row in csv.DictReader((tmp_path / "scores.csv").open())}
-    assert max(scores["landweber"], scores[f"cascade@{model}"]) < 0.7 * scores["fbp"]
+    assert max(scores["landweber"], scores["cascade@model.safetensors"]) < 0.7 * scores["fbp"]
 
 
 def test_an_installed_method_is_listed_and_takes_its_options(installed, lti_command, refused, tmp_path):

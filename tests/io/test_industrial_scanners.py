@@ -156,6 +156,8 @@ def test_scanners_that_tigre_reads(tmp_path, write, noted):
         (north_star, "<angleStep>15", "<angleStep>fast", "not a number"),
         (north_star, "<number>8", "<number>5", "describes 5 views"),
         (north_star, "<fixturing>", "<Scan Type>VorteX", "circular"),
+        (north_star, "<fixturing>", "<Comments>Helical scan completed 02-Feb-17 9:10:00 AM", "circular"),
+        (north_star, "<fixturing>", "<VorteX>\n<Pitch>2.5\n<Revs>3\n</VorteX>", "circular"),
         (north_star, "<width pixels>28", "<width pixels>56", "20 x 56"),
         (north_star, "<clockwise>", "<sense>", "no <clockwise>"),
         (yxlon, "CircleTrajectory", "HelixTrajectory", "HelixTrajectory"),

@@ -104,14 +104,26 @@ def test_an_insert_unlike_any_in_training_survives():
     assert (found * true).sum() / (true * true).sum() > 0.7
 
 
-def test_auto_takes_tv_when_the_model_is_bad_or_not_needed(ellipses):
+def test_auto_takes_tv_in_place_of_a_bad_model(ellipses):
     broken = build_model("cascade", widths=[8, 8, 8, 8])
     torch.nn.init.normal_(broken.unet.head.weight, std=0.2)
     result = lti.reconstruct(ellipses[0].scan, model=broken)
     assert result.method == "tv"
     assert "does not suit" in result.notes[0]
-    assert lti.reconstruct(analytic(parallel(np.arange(178)))[1]).method == "tv"
-    assert lti.reconstruct(ellipses[0].scan).method == "cascade"
+
+
+@pytest.mark.parametrize("angles", [range(0, 100, 2), range(0, 180, 2), range(0, 360, 18)], ids=str)
+def test_auto_runs_the_default_model_without_a_trial_whatever_is_missing(angles, monkeypatch):
+    monkeypatch.delattr("lti.pipeline.choose.withheld_errors")
+    truth, scan = analytic(fan(angles), noise=0.02)
+    result = lti.reconstruct(scan)
+    assert result.method == "cascade"
+    assert error(result.image, truth) < error(lti.reconstruct(scan, "tv").image, truth)
+
+
+@pytest.mark.parametrize(("angles", "size"), [(range(0, 180, 30), 64), (range(10), 64), (range(120), 24)])
+def test_auto_takes_tv_for_too_few_views_or_pixels(angles, size):
+    assert lti.reconstruct(analytic(parallel(angles, size), size)[1]).method == "tv"
 
 
 @pytest.mark.parametrize(("method", "model", "least"), [("tv", None, 0.9), ("lti", None, 0.9), ("auto", "discs", 0.98)])

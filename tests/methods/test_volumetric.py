@@ -2,7 +2,6 @@
 
 import itertools
 from dataclasses import replace
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -27,9 +26,6 @@ from lti.problem.source import InMemory
 from tests.objects import error, parallel
 
 pytestmark = pytest.mark.usefixtures("undiagnosed")
-
-# How far a planted fault shows in withheld views depends on the weights, so that test keeps to one set.
-FIXED_WEIGHTS = Path(__file__).parents[1] / "release" / "80211ef" / "general.safetensors"
 
 
 def solid_scan(name, slices, size, noise, seed=3, views=31):
@@ -140,7 +136,7 @@ def test_auto_keeps_its_model_on_a_real_disc_at_30_degrees(data):
 
 
 def test_an_adapted_model_is_kept_only_if_it_predicts_withheld_views_better(tall, tmp_path, monkeypatch):
-    scan, poor = tall[1].with_rays(lambda rays: rays[:24]), lti.load_model(FIXED_WEIGHTS)
+    scan, poor = tall[1].with_rays(lambda rays: rays[:24]), lti.load_model("general")
     poor.block.head.bias[:4] += 0.3  # A fault that a few steps correct.
     steps = itertools.count()
     monkeypatch.setattr(adaptation, "time", SimpleNamespace(monotonic=lambda: 4.0 * next(steps)))

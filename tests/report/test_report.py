@@ -123,3 +123,12 @@ def test_a_volume_of_pure_noise_gives_a_page_of_bounded_size(tmp_path, monkeypat
     preview.take(0, preview.extract(0, result, lambda: fbp))
     write_report(tmp_path / "r.html", "noise", result, preview, range(17), "")
     assert (tmp_path / "r.html").stat().st_size < 2.5e6
+
+
+@pytest.mark.parametrize("last", [120, 179])
+def test_a_scan_with_nothing_missing_shows_no_inferred_part(last, tmp_path, lti_command):
+    lti_command("simulate", "shapes", "--size", 32, "--angles", f"0:{last}", "--views", 40, "-o", tmp_path / "s.h5")
+    said = lti_command("reconstruct", tmp_path / "s.h5", "-o", tmp_path / "r.npy", "--report", tmp_path / "r.html").err
+    page, is_complete = (tmp_path / "r.html").read_text("utf-8"), last == 179
+    assert ('class="inferred"' in page) != is_complete
+    assert ["no direction is missing" in text for text in (said, page)] == [is_complete] * 2

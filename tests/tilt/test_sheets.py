@@ -75,8 +75,8 @@ def test_the_region_holds_all_that_the_rays_cross(sheet):
 
 def test_the_users_thickness_and_rows_are_respected():
     scan = lti.Scan(rock_scan()[:2], GEOMETRY)
-    assert planned(scan, thickness="24").working_grid.shape[0] == 24
-    assert planned(scan, lti.Grid((21, 64))).working_grid.shape[0] == 21
+    assert planned(scan, thickness="24").region.grid.shape[0] == 24
+    assert planned(scan, lti.Grid((21, 64))).region.grid.shape[0] == 21
     assert "cuts it off" in planned(scan, thickness=10).warnings[0]
 
 

@@ -74,12 +74,12 @@ def test_an_output_without_room_for_the_split_has_the_same_image_and_nearly_the_
 @pytest.mark.parametrize("stage", ["write", "finish"])
 @pytest.mark.usefixtures("undiagnosed")
 def test_a_cone_beam_run_that_is_stopped_resumes_to_the_same_volume(stage, tmp_path, lti_command, monkeypatch):
-    from lti.io.zarr_writer import _Zarr
+    from lti.io.zarr_writer import ZarrWriter
 
     save_scan(rod("cone", 140, 16), tmp_path / "scan.h5")
     command = ["reconstruct", tmp_path / "scan.h5", "--method", "tv", "--set", "iterations=5", "--no-mend", "-o"]
     assert lti_command(*command, tmp_path / "whole.npy").status == 0
-    step, calls = getattr(_Zarr, stage), iter(range(stage == "write"))
+    step, calls = getattr(ZarrWriter, stage), iter(range(stage == "write"))
 
     def interrupted(*arguments):
         if next(calls, None) is None:
@@ -87,7 +87,7 @@ def test_a_cone_beam_run_that_is_stopped_resumes_to_the_same_volume(stage, tmp_p
         step(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(_Zarr, stage, interrupted)
+        patch.setattr(ZarrWriter, stage, interrupted)
         assert lti_command(*command, tmp_path / "out.zarr").status == 130
     assert "resumed" in lti_command(*command, tmp_path / "out.zarr").err
     np.testing.assert_array_equal(zarr.open(tmp_path / "out.zarr")["0"][...], np.load(tmp_path / "whole.npy"))
@@ -182,11 +182,11 @@ def test_a_cluster_that_is_lost_ends_the_run_in_one_line(volume, tmp_path, refus
     import dask
     from distributed import LocalCluster
 
-    from lti.io.zarr_writer import _Zarr
+    from lti.io.zarr_writer import ZarrWriter
 
     monkeypatch.setattr("lti.volume.cluster._PATIENCE_SECONDS", 2)
     monkeypatch.setattr("lti.volume.cluster._WORKER_PATIENCE_SECONDS", 1)
-    write = _Zarr.write
+    write = ZarrWriter.write
     settings = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None, "processes": False}
     impatient = dask.config.set({"distributed.comm.timeouts.connect": "2s"})  # Or closing it takes half a minute.
     with impatient, LocalCluster(n_workers=1, threads_per_worker=1, **settings) as cluster:
@@ -195,7 +195,7 @@ def test_a_cluster_that_is_lost_ends_the_run_in_one_line(volume, tmp_path, refus
             write(writer, *arguments)
             cluster.sync((cluster.scheduler if lost == "scheduler" else cluster.workers[0]).close)
 
-        monkeypatch.setattr(_Zarr, "write", write_and_lose)
+        monkeypatch.setattr(ZarrWriter, "write", write_and_lose)
         flags = [*FLAGS[:4], "--method", "fbp", "--scheduler", cluster.scheduler_address]
         line = refused("reconstruct", volume[0], "-o", tmp_path / "out.zarr", *flags)
     assert cause in line

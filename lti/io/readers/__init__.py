@@ -4,6 +4,8 @@ from importlib import import_module
 from pathlib import Path
 
 from lti.core.errors import InputError
+from lti.core.limits import check_stored_shape
+from lti.io.inputs import note_inputs
 from lti.io.lazy import check_readable, reading
 from lti.io.readers.descriptions import description_in
 from lti.io.readers.instruments import reader_by_content, reader_of_file, reader_of_folder
@@ -54,9 +56,11 @@ def read_recording(path: Path, dataset: str | None = None, least_axes: int = 2) 
     read = getattr(import_module(f"{__name__}.{module}"), function)
     with reading(path):
         recording: Recording = read(path, dataset) if function in _WITH_NAMED_ARRAYS else read(path)
+    note_inputs(*recording.linked)
     data = recording.data
     if data.dtype.kind not in "fiub":
         raise InputError(f"{path} holds {data.dtype} values, and a scan holds real numbers")
     if not least_axes <= len(data.shape) <= 3 or 0 in data.shape:
         raise InputError(f"{path} has shape {data.shape}: a scan is [angle, detector], or a stack with three axes")
+    check_stored_shape(data.shape, path)
     return recording

@@ -1,6 +1,7 @@
 """NumPy files, text tables, and any set of named arrays."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from lti.io.recording import DARK_NAME, FLAT_NAME, PROJECTIONS, SINOGRAMS, Recor
 from lti.io.text import is_counter, read_table
 
 _SINOGRAM_NAME = re.compile(r"sino|^proj|^data$", re.IGNORECASE)
+_MOSTLY = 0.6
 
 
 def read_npy(path: Path) -> Recording:
@@ -48,21 +50,37 @@ def read_text(path: Path) -> Recording:
     if _is_ladder(values[0, 1:]):
         top, values = values[0], values[1:]
         labels.append(("row", top))
-    angles = None
-    while values.shape[1] > 2:
-        if names and ANGLE_NAME.search(names[0]) and not ANGLE_NAME.search(names[1]):
-            angles = angle_list(values[:, 0], f"column {names[0]!r}", unit_named_in(names[0]))
-        elif _is_ladder(values[:, 0]):
-            labels.append(("column", values[:, 0]))
-        else:
-            break
-        values, names = values[:, 1:], names[1:]
+    is_bin = _bin_columns(names) if names else np.ones(values.shape[1], bool)
+    others = [(name, column) for name, column, kept in zip(names, values.T, is_bin, strict=False) if not kept]
+    lists = [angle_list(column, f"column {name!r}", unit_named_in(name)) for name, column in others if _is_angle(name)]
+    angles = next((each for each in lists if np.ptp(each.values)), None)
+    notes += [f"the column {name[:30]!r} is not named as the bins are, and was not read as one" for name, _ in others]
+    values = values[:, is_bin]
+    while values.shape[1] > 2 and _is_ladder(values[:, 0]):
+        labels.append(("column", values[:, 0]))
+        values = values[:, 1:]
     notes += [f"the first {kind} runs in equal steps, so it was read as labels and not as data" for kind, _ in labels]
     recording = Recording("text table", values, SINOGRAMS[1:] if angles else None, angles=angles, notes=notes)
     for kind, label in labels:
         axis = int(kind == "row")
         recording.labels[axis] = angle_list(label[-values.shape[axis] :], f"the first {kind}")
     return recording
+
+
+def _bin_columns(names: list[str]) -> np.ndarray:
+    """All but a few that are named as angles. Where most names are one numbered series, only those within it."""
+    stems = np.array([re.sub(r"[-+]?[\d.,]+", "", name.lower()).strip() for name in names])
+    ((usual, count),) = Counter(stems.tolist()).most_common(1)
+    is_angle = np.array([_is_angle(name) for name in names])
+    is_bin = ~is_angle if is_angle.mean() < 0.5 else np.ones(len(names), bool)
+    if count > _MOSTLY * len(names):
+        first, last = np.flatnonzero(stems == usual)[[0, -1]]
+        is_bin[:first] = is_bin[last + 1 :] = False
+    return is_bin
+
+
+def _is_angle(name: str) -> bool:
+    return bool(ANGLE_NAME.search(name))
 
 
 def from_named_arrays(kind: str, path: Path, arrays: Mapping[str, Array], dataset: str | None) -> Recording:

@@ -10,6 +10,7 @@ from lti.core.errors import InputError
 from lti.io.lazy import Converted, reading, spooled
 from lti.io.readers.dicom import dicom_files_in, stored_frames
 from lti.io.readers.dicom_geometry import Frame, place_views
+from lti.io.readers.image_series import frame_places
 from lti.io.recording import PROJECTIONS, Recording
 
 _SLICE_MODALITIES = ("CT", "MR", "PT")
@@ -38,6 +39,7 @@ def read_dicom_projections(path: Path) -> Recording:
         for index in range(count)
     ]
     recording = Recording("DICOM projections", spooled(_images(files)), PROJECTIONS, linked=files)
+    recording.places = frame_places(files, len(frames))
     _set_values(recording, path, frames)
     place_views(recording, path, frames)
     return recording

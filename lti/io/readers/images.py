@@ -1,6 +1,5 @@
 """TIFF, PNG and BMP: one sinogram, a stack, or a folder of frames."""
 
-import logging
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -11,8 +10,11 @@ import tifffile
 from PIL import Image
 
 from lti.core.errors import InputError
+from lti.core.limits import check_stored_shape
 from lti.io.lazy import Array, MappedArray, reading, spooled
+from lti.io.readers.image_series import frame_places, number_in_names
 from lti.io.recording import DARK_NAME, FLAT_NAME, PROJECTIONS, SINOGRAMS, Recording
+from lti.io.tiff import tiff_complaints
 
 _SUFFIXES = (".tif", ".tiff", ".png", ".bmp")
 _PICTURES = (".png", ".bmp")
@@ -36,6 +38,7 @@ def read_images(path: Path) -> Recording:
     kind = f"folder of {len(frames)} images, {frames[0].name} to {frames[-1].name}"
     recording = Recording(kind, stacked(frames), usual_axes=SINOGRAMS if "sino" in series else PROJECTIONS)
     recording.flats, recording.darks = (stacked(found) if found else None for found in (flats, darks))
+    recording.places = frame_places(frames, recording.data.shape[0], darks + flats)
     return recording
 
 
@@ -44,9 +47,7 @@ def files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
     files = [f for f in folder.iterdir() if f.suffix.lower() in suffixes and not f.name.startswith(".") and f.is_file()]
     if not files:
         raise InputError(f"the folder {folder} holds no {' or '.join(suffixes)} file")
-    # A hyphen is a sign only in a series where some names lack it.
-    is_signed = len({len(re.findall(r"-\d", file.stem)) for file in files}) > 1
-    number = re.compile(rf"({'[-+]?' * is_signed}[0-9]+(?:\.[0-9]+)?)")
+    number = number_in_names(files)
     return sorted(files, key=lambda f: [float(p) if k % 2 else p for k, p in enumerate(number.split(f.stem.lower()))])
 
 
@@ -68,14 +69,10 @@ def image_array(path: Path, is_alone: bool = False) -> Array:
         with Image.open(path, formats=["PNG", "BMP"]) as image:
             pixels = np.asarray(image.convert("RGB") if image.mode in ("P", "LA", "RGBA") else image)
         return _grey(pixels, path) if pixels.ndim == 3 else pixels
-    complaints = _Complaints()
-    logging.getLogger("tifffile").addFilter(complaints)
-    try:
+    with tiff_complaints() as errors:
         array = _tiff_array(path, is_alone)
-    finally:
-        logging.getLogger("tifffile").removeFilter(complaints)
-    if complaints.errors:  # tifffile only logs that it lost pages.
-        raise InputError(f"cannot read {path}, which may be damaged or cut short: {complaints.errors[0]}")
+    if errors:
+        raise InputError(f"cannot read {path}, which may be damaged or cut short: {errors[0]}")
     return array
 
 
@@ -83,6 +80,7 @@ def _tiff_array(path: Path, is_alone: bool) -> Array:
     with tifffile.TiffFile(path, is_ome=False if is_alone else None) as file:
         full_size = [series for series in file.series if not series.keyframe.is_reduced] or file.series
         series = full_size[0]
+        check_stored_shape(series.shape, path)
         if series.keyframe.samplesperpixel > 1 and series.axes.endswith("S") and series.shape[-1] <= 4:
             return _grey(series.asarray()[..., :3], path)
         if len(full_size) > 1 or any(file.pages[k % len(file.pages)].aspage().is_reduced for k in (0, 1, -1)):
@@ -121,14 +119,3 @@ def _grey(pixels: np.ndarray, path: Path) -> np.ndarray:
     if not (pixels == pixels[..., :1]).all():
         raise InputError(f"{path} is a colour picture, and a scan holds one value a pixel: save it as 16-bit grey")
     return pixels[..., 0]
-
-
-class _Complaints(logging.Filter):
-    def __init__(self) -> None:
-        super().__init__()
-        self.errors: list[str] = []
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR:
-            self.errors.append(record.getMessage())
-        return False

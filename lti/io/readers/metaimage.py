@@ -8,6 +8,7 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from lti.core.errors import InputError
+from lti.core.limits import check_stored_shape
 from lti.io.lazy import Array, MappedArray, check_readable
 from lti.io.readers.xml_fields import number_in
 
@@ -66,7 +67,12 @@ class MetaImage:
         name = self.header["elementdatafile"]
         if name.upper().split()[:1] == ["LIST"] or "%" in name:
             raise InputError(f"{self.path} keeps its values in a list of files, which is not read: save it as one .mha")
-        return self.path if name.upper() == "LOCAL" else self.path.parent.joinpath(*PureWindowsPath(name).parts)
+        if name.upper() == "LOCAL":
+            return self.path
+        stated = PureWindowsPath(name)
+        file = self.path.parent / stated.as_posix()
+        # A whole path is often that of another machine, from which both files were copied.
+        return self.path.with_name(stated.name) if stated.anchor and not file.exists() else file
 
     def array(self) -> Array:
         kind = self.header.get("elementtype", "").upper().removeprefix("MET_")
@@ -75,6 +81,7 @@ class MetaImage:
             raise InputError(f"{self.path} does not hold one binary number a pixel")
         dtype = np.dtype("<>"[self._is("binarydatabyteordermsb")] + _TYPES[kind])
         file, size = self.data_file, int(np.prod(self.shape, dtype=object)) * dtype.itemsize
+        check_stored_shape(self.shape, self.path)
         check_readable(file)
         skipped = int(self._per_axis("HeaderSize", np.zeros(1))[0])
         offset = skipped if skipped > 0 else self.header_bytes * (file == self.path)

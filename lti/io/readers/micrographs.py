@@ -9,6 +9,7 @@ import numpy as np
 from lti.core.errors import InputError
 from lti.io.angles import Angles
 from lti.io.lazy import Array, reading, spooled
+from lti.io.readers.image_series import frame_places
 from lti.io.recording import PROJECTIONS, Recording
 
 _STEADY_DEG = 0.05
@@ -54,6 +55,7 @@ def tilt_series(kind: str, path: Path, files: list[Micrographs]) -> Recording:
     recording = Recording(f"{kind} tilt series", data, usual_axes=PROJECTIONS, is_tilt_series=True, notes=notes)
     recording.flip(-2)  # A tilt series has row 0 at the bottom, as an MRC file has.
     recording.linked, recording.voltage_kv = [file.path for file in files], first.voltage_kv
+    recording.places = frame_places(recording.linked, data.shape[0])
     if angles is not None and _is_swept(angles):
         recording.angles = Angles(angles, str(path), "deg")
     if first.pixel_mm:

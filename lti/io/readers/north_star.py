@@ -22,7 +22,11 @@ from lti.io.readers.xml_fields import number_in
 from lti.io.recording import PROJECTIONS, Frames, Recording
 from lti.io.text import read_lines
 
-_OTHER_PATHS = re.compile(r"<[^>]*(type|mode|trajectory)>.*(helical|helix|spiral|vortex|mosaix)", re.IGNORECASE)
+_PATH_NAME = "(helical|helix|spiral|vortex|mosaix)"
+_OTHER_PATHS = re.compile(
+    rf"<[^>]*(type|mode|trajectory)>.*{_PATH_NAME}|(<comments>)?[^<]*{_PATH_NAME}[^<]* scan completed", re.IGNORECASE
+)
+"""Older projects name the kind of scan only in a comment."""
 _IMAGE_CENTRE = re.compile(r"Image center[^(]*\(\s*(-?[\d.]+),\s*(-?[\d.]+)\s*\)\s*\[mm\]")
 _MOST_REPORT_CHANGE = 0.05
 """As a share of the detector's width. The report refines the project's value, so a larger change is something else."""
@@ -35,14 +39,18 @@ class _Project:
     path: Path
     lines: list[str]
 
-    def text(self, section: str, name: str) -> str:
+    def values(self, section: str, name: str) -> list[str]:
         folded = [line.lower() for line in self.lines]
         ends = [f"<{section.lower()}>", f"</{section.lower()}>"]
         start, stop = (folded.index(end) if end in folded else 0 for end in ends)
-        for line in self.lines[start:stop] if ends[0] in folded else ():
-            if match := re.fullmatch(rf"<{name}>(.*?)(</{name}>)?", line, re.IGNORECASE):
-                return match[1].strip()
-        raise InputError(f"{self.path} has no <{name}> in its section <{section}>")
+        lines = self.lines[start:stop] if ends[0] in folded else []
+        matches = (re.fullmatch(rf"<{name}>(.*?)(</{name}>)?", line, re.IGNORECASE) for line in lines)
+        return [match[1].strip() for match in matches if match]
+
+    def text(self, section: str, name: str) -> str:
+        if not (values := self.values(section, name)):
+            raise InputError(f"{self.path} has no <{name}> in its section <{section}>")
+        return values[0]
 
     def numbers(self, section: str, name: str, count: int = 1) -> np.ndarray:
         if len(words := self.text(section, name).split()) != count:
@@ -64,6 +72,8 @@ def read_north_star(path: Path) -> Recording:
     project = _Project(path, [line.strip("\ufeff \t") for line in read_lines(path)])
     if line := next(filter(_OTHER_PATHS.match, project.lines), None):
         raise InputError(f"{path} has {line[:50]!r}, and only North Star's circular scans are read")
+    if project.values("VorteX", "Pitch") and project.numbers("VorteX", "Pitch")[0]:
+        raise InputError(f"{path} has the <Pitch> of a helical VorteX scan, and only circular scans are read")
     rows, columns = (int(project.numbers("Detector", f"{side} pixels")[0]) for side in ("height", "width"))
     flips = [axis for axis, name in ((-2, "flipV"), (-1, "flipH")) if project.is_set("Correction", name)]
     turns, rest = divmod(int(project.numbers("Correction", "rotate")[0]) % 360, 90)
@@ -143,7 +153,7 @@ def _first_view(project: _Project, recording: Recording, border: int, pitch: np.
 def _reported_corner(path: Path, recording: Recording, corner: np.ndarray, width: float) -> np.ndarray:
     """The geometry report has the place of the first pixel more accurately than the project."""
     reports = [file for file in files_beside(path.parent, ".rtf") if file.name.lower().startswith("geometry")]
-    match = _IMAGE_CENTRE.search(reports[0].read_text("latin-1")) if len(reports) == 1 else None
+    match = _IMAGE_CENTRE.search(" ".join(read_lines(reports[0]))) if len(reports) == 1 else None
     reported = np.array(match.groups(), float) if match else None
     if reported is not None and np.abs(reported - corner).max() < _MOST_REPORT_CHANGE * width:
         recording.notes.append(f"took the detector's position from {reports[0].name}")

@@ -45,6 +45,7 @@ def recording_of(kind: str, description: Path, views: dict[int, Path], count: in
         raise InputError(f"the {len(files)} projections of {description} hold {data.shape[0]} images, and not one each")
     recording = Recording(f"{kind}, {files[0].name} to {files[-1].name}", data, PROJECTIONS, values="counts")
     recording.linked = [description, files[0].parent, *files]
+    recording.places = np.array(list(views)) - min(views)
     if len(files) < count:
         recording.notes.append(f"{count - len(files)} of the {count} planned projections are not in the folder")
     return recording

@@ -41,6 +41,7 @@ def projections(kind: str, description: Path, images: dict[int, Path], angles_de
     angles = Angles(angles_deg[np.array(list(planned)) - first], str(description), "deg")
     recording = Recording(f"{kind}, {files[0].name} to {files[-1].name}", data, PROJECTIONS, angles=angles)
     recording.values, recording.linked = "counts", [description, description.parent, *files]
+    recording.places = np.array(list(planned)) - min(planned)
     if (missing := len(angles_deg) - len(files)) > 1 or len(files) <= max(planned) - first:
         recording.notes.append(f"{missing} of the {len(angles_deg)} planned projections are not in the folder")
     return recording

@@ -9,7 +9,7 @@ from lti.io.readers.scanner_folder import binning_of, numbered_images, projectio
 from lti.io.recording import Recording
 from lti.io.settings import Settings, read_settings
 from lti.io.stack_names import siblings
-from lti.io.text import plain, read_lines
+from lti.io.text import decimal, plain, read_lines
 
 # The vendor publishes no signs for these, and the data determine them.
 _UNAPPLIED = {"DetectorRot": "--detector-roll", "Tilt": "--axis-tilt"}
@@ -103,7 +103,7 @@ def _stage_positions(path: Path, numbers: list[int]) -> tuple[np.ndarray, list[s
             rows[int(row["imgnr"])] = row  # An image that was taken again has a later line.
 
     def column(name: str, default: str = "") -> np.ndarray:
-        return np.array([float(rows[number].get(name, default).replace(",", ".")) for number in numbers])
+        return np.array([decimal(rows[number].get(name, default)) for number in numbers])
 
     try:
         angles, corrections, is_used = column("rotpos"), column("cvalue", "0"), column("use", "1")

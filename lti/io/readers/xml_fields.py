@@ -6,8 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
 
+from defusedxml import DefusedXmlException
+from defusedxml.ElementTree import fromstring
+
 from lti.core.errors import InputError
-from lti.io.text import plain, read_lines
+from lti.io.text import decimal, plain, read_lines
 
 
 @dataclass
@@ -44,11 +47,10 @@ class Fields:
 
 def read_xml(path: Path) -> Fields:
     text = "\n".join(read_lines(path)).lstrip("\ufeff \t\n")
-    # Entities can expand without bound, or name other files. No instrument writes any.
-    if "<!ENTITY" in text:
-        raise InputError(f"{path} declares XML entities, which are not read")
     try:
-        root = ElementTree.fromstring(text)
+        root = fromstring(text)
+    except DefusedXmlException:
+        raise InputError(f"{path} declares XML entities, which are not read") from None
     except ElementTree.ParseError as error:
         raise InputError(f"{path} is not well-formed XML: {error}") from None
     for element in root.iter():
@@ -60,7 +62,7 @@ def read_xml(path: Path) -> Fields:
 def number_in(path: Path, name: str, text: str) -> float:
     digits = plain(text).strip()
     is_number = re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", digits)
-    if not is_number or not math.isfinite(value := float(digits.replace(",", "."))):
+    if not is_number or not math.isfinite(value := decimal(digits)):
         raise InputError(f"{path} has {name} = {text[:30]!r}, which is not a number")
     return value
 

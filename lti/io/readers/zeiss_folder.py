@@ -9,6 +9,7 @@ import numpy as np
 from lti.core.errors import InputError
 from lti.io.angles import Angles
 from lti.io.lazy import spooled
+from lti.io.readers.image_series import frame_places
 from lti.io.readers.images import files_in
 from lti.io.readers.zeiss import opened
 from lti.io.recording import DARK_NAME, FLAT_NAME, PROJECTIONS, Frames, Recording
@@ -35,6 +36,7 @@ def read_xrm_folder(folder: Path) -> Recording:
     series = {name: np.array([reading[name] for reading in readings]) for name in readings[0]}
     _check_for_one_scan(folder, series)
     recording.angles, recording.linked = Angles(-series["Angles"], f"{folder}, negated", "deg"), files
+    recording.places = frame_places(views, len(views), darks + flats)
     with opened(views[0]) as first:
         first.set_geometry(recording)
         recording.flats = first.references()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lti.core.geometry3d import Geometry3D, as_3d
 from lti.core.grid import Grid
-from lti.core.memory import working_memory
+from lti.core.memory import rays_at_once
 from lti.core.scan import Levels, Scan
 from lti.core.vector_geometry import moved
 from lti.io.scratch import DiskArray
@@ -19,8 +19,6 @@ from lti.pipeline.tiles.layout import Level
 from lti.problem.binning import bin_detector, merge_views, merged_views
 from lti.problem.source import Source
 from lti.region.tiles import Box, Windows, centre_of, shape_of
-
-_MOST_VALUES_A_READ, _BYTES_A_VALUE = 20_000_000, 80
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,7 @@ class LevelRays:
         binned = as_3d(plan.tiling.region.seen_from_box(rays)).binned(binning)
         needed = Windows.of(binned, box, level.grid).rows or range(1)
         needed = range(binned.detector_rows) if plan.tiling.margin == 0 and view_step == 1 else needed
-        most = min(_MOST_VALUES_A_READ, working_memory() / _BYTES_A_VALUE) / math.prod(plan.geometry.shape[1:])
+        most = rays_at_once() / math.prod(plan.geometry.shape[1:])
         size, values, weights = max(1, int(most / binning)), None, None
         for first in range(0, len(needed), size):
             part = needed[first : first + size]
