@@ -106,6 +106,13 @@ def parse_table(text: str) -> Table:
     for number, line in lines[:first]:
         _check_heading(number, _fields(_uncommented(line), delimiter), len(rows[0]))
     names, lost = _column_names(heading[-1], body[0][1], delimiter, len(rows[0])) if heading else ([], ())
+    if len(heading) > 1 and len(above := _fields(heading[-2], delimiter)) == len(rows[0]) > 1:
+        below = heading[-1].split(delimiter.strip() or None)  # A line of units, in which some may be blank.
+        names = (
+            [f"{name} {unit}".strip() for name, unit in zip(above, below, strict=True)]
+            if len(below) == len(above)
+            else names
+        )
     raw = re.split(r"\r*\n|\r", text)
     if not lost and not names and all(re.search(r"[,;|\t] *$", raw[number - 1]) for number, _ in body):
         lost = ("",)

@@ -1,5 +1,7 @@
 """One training run, from a composed configuration to an exported model."""
 
+import atexit
+import gc
 import logging
 import warnings
 from contextlib import suppress
@@ -121,6 +123,14 @@ def _check(config: DictConfig) -> None:
         check_workers(positive_count("workers", config.workers), "workers")
     if config.minutes is None and config.trainer.max_steps == -1:
         raise InputError("training would never end: set minutes or trainer.max_steps")
+
+
+@atexit.register
+def _leave_the_process_group() -> None:
+    """Lightning does so only for NCCL. A Gloo thread that frees a tensor during the shutdown aborts the process."""
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        gc.collect()  # The wrapper of a finished run holds the group, and so its threads.
+        torch.distributed.destroy_process_group()
 
 
 def _quieten_lightning() -> None:

@@ -170,3 +170,14 @@ def test_loading_and_calibration_keep_to_the_memory_limit(tmp_path):
     flags = ["--memory", "1.5", "--bin", "4", "--method", "fbp", "--slices", "0:1", "-o", tmp_path / "r.npy"]
     said = subprocess.check_output([sys.executable, "-c", code, "reconstruct", tmp_path / "s.h5", *flags], env={})
     assert 1024 * int(said.split(b"VmHWM:")[1].split()[0]) < 1.5e9
+
+
+def test_bins_are_taken_in_the_order_of_their_names_above_a_line_of_units(tmp_path):
+    order = np.random.default_rng(0).permutation(23)
+    header = ",".join([*(f"bin_{k}" for k in order), "angle"]) + "\n" + "," * 23 + "rad"
+    np.savetxt(
+        tmp_path / "s.csv", np.c_[SINOGRAM[:, order], np.deg2rad(ANGLES)], "%.9g", ",", header=header, comments=""
+    )
+    scan = lti.load(tmp_path / "s.csv", mend=False)
+    np.testing.assert_allclose(scan.geometry.angles_deg, ANGLES, atol=1e-5)
+    np.testing.assert_allclose(scan.sinogram, SINOGRAM)

@@ -120,7 +120,9 @@ def test_fine_tuning_on_a_folder_with_a_scans_geometry(train, lti_command, tmp_p
 def test_two_processes_train_on_different_phantoms(tmp_path):
     spy = tmp_path / "spy.py"
     spy.write_text(
-        "import os, sys\n"
+        "import atexit, glob, sys\n"
+        "threads = lambda: [open(name).read() for name in glob.glob('/proc/self/task/*/comm')]\n"
+        "atexit.register(lambda: print('threads at the end:', threads()))\n"
         "from lti.cli.main import main\n"
         "from lti.training.data import PhantomData\n"
         "example = PhantomData.example\n"
@@ -133,7 +135,9 @@ def test_two_processes_train_on_different_phantoms(tmp_path):
         "sys.exit(main())\n"
     )
     overrides = [*TINY, "trainer=ddp", "trainer.accelerator=cpu", "trainer.max_steps=3", "threads=1", "output=run"]
-    subprocess.run([sys.executable, spy, "train", *overrides], cwd=tmp_path, check=True, timeout=300)
+    said = subprocess.check_output([sys.executable, spy, "train", *overrides], cwd=tmp_path, timeout=300, text=True)
+    assert said.count("threads at the end") == 2
+    assert "gloo" not in said  # Its threads would abort a process that is shutting down, now and then.
     seen = [(tmp_path / f"train{rank}.txt").read_text().split() for rank in (0, 1)]
     assert len({*seen[0], *seen[1]}) == 6
     assert read_header(tmp_path / "run/model.safetensors")["steps"] == 3

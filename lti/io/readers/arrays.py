@@ -55,7 +55,7 @@ def read_text(path: Path) -> Recording:
     lists = [angle_list(column, f"column {name!r}", unit_named_in(name)) for name, column in others if _is_angle(name)]
     angles = next((each for each in lists if np.ptp(each.values)), None)
     notes += [f"the column {name[:30]!r} is not named as the bins are, and was not read as one" for name, _ in others]
-    values = values[:, is_bin]
+    values = values[:, _in_order(np.flatnonzero(is_bin), names)]
     while values.shape[1] > 2 and _is_ladder(values[:, 0]):
         labels.append(("column", values[:, 0]))
         values = values[:, 1:]
@@ -77,6 +77,14 @@ def _bin_columns(names: list[str]) -> np.ndarray:
         first, last = np.flatnonzero(stems == usual)[[0, -1]]
         is_bin[:first] = is_bin[last + 1 :] = False
     return is_bin
+
+
+def _in_order(columns: np.ndarray, names: list[str]) -> np.ndarray:
+    """By their numbers, if they are named as bin_0, bin_1 and so on."""
+    matches = [re.match(r"([a-z_ ]+)(\d+)\b(?![.,])", names[k].lower()) for k in columns] if names else [None]
+    if not all(matches) or len({match[1] for match in matches if match}) > 1:
+        return columns
+    return columns[np.argsort([int(match[2]) for match in matches if match], kind="stable")]
 
 
 def _is_angle(name: str) -> bool:
