@@ -14,7 +14,8 @@ from lti.io.training_volumes import public_volume
 from lti.methods.registry import METHODS
 from lti.networks.registry import _NETWORKS
 
-os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it once, and torch may import Triton in any test.
+if "LTI_TEST_DEVICE" not in os.environ:
+    os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it once, and torch may import Triton in any test.
 gc.set_threshold(50_000)  # As the command does: imports leave a million objects for every collection to visit.
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

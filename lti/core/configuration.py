@@ -45,17 +45,22 @@ def _composed(name: str, overrides: list[str]) -> DictConfig:
     if "minutes" not in recipe or "methods" in recipe:
         return config
     for group, kind in _KINDS.items():
-        if OmegaConf.select(config, kind) != OmegaConf.select(recipe, kind):
+        if _class_of(config, kind) != _class_of(recipe, kind):
             own = [override for override, key in zip(overrides, keys, strict=True) if key.split(".")[0] == group]
             config[group] = _training(*own)[group]
     shapes = [
-        [OmegaConf.select(each, f"model.network.{key}") for key in ("kind", "widths", "depths")]
+        [_class_of(each, _KINDS["model"]), *(each.model.network.get(key) for key in ("widths", "depths"))]
         for each in (recipe, config)
     ]
     is_other = any(old and new and old != new for old, new in zip(*shapes, strict=True))
     if "init" not in keys and (is_other or "_target_" in set(config.model.network)):
         config.init = None  # The experiment's weights are those of another network.
     return config
+
+
+def _class_of(config: DictConfig, key: str) -> tuple[str | None, bool]:
+    """Of the two classes of cascade, that of two networks has a schedule."""
+    return OmegaConf.select(config, key), key == _KINDS["model"] and "schedule" in config.model.network
 
 
 @lru_cache(maxsize=64)

@@ -2,7 +2,9 @@
 
 import math
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from lti.core.errors import InputError
 
@@ -43,3 +45,14 @@ def take_own_gpu(name: str, worker: int) -> None:
 def _gpus(name: str) -> list[str]:
     """The GPUs that workers are spread over. If there is none, asking for the first one makes torch say why."""
     return [f"cuda:{index}" for index in range(max(torch.cuda.device_count(), 1))] if name == "cuda" else [name]
+
+
+def sent(values: torch.Tensor, device: torch.device) -> torch.Tensor:
+    """On ``device``. A plain copy from the host to a GPU would first wait for all the work that is queued."""
+    is_upload = values.is_cpu and device.type == "cuda"
+    return values.contiguous().pin_memory().to(device, non_blocking=True) if is_upload else values.to(device)
+
+
+def uploaded(values: ArrayLike, like: torch.Tensor) -> torch.Tensor:
+    """Cast on the host, since Apple's GPUs have no float64."""
+    return sent(torch.from_numpy(np.ascontiguousarray(values)).to(like.dtype), like.device)

@@ -7,6 +7,13 @@ from lti.io.clinical import data_folder
 
 TRAINING_VOLUMES: tuple[str, ...] = ("berea", "electrode", "fly", "head_phantom", "nerve", "trabecular")
 TRAINING_VOLUMES += ("abdomen", "chest", "medulla_a", "medulla_b", "sand", "stent", "tooth")
+FURTHER_VOLUMES: tuple[str, ...] = ("battery_separator", "carbon_felt", "cathode_nmc", "cathode_nrel", "nuclei")
+FURTHER_VOLUMES += ("sand_grey", "woven_composite", "aorta_ct", "lung_ct", "brain_vessels_ct", "skull_phantom")
+FURTHER_VOLUMES += ("brain_mri_gd", "brain_mri_stroke", "macaque_mri", "electrode_coarse")
+"""For training too. No shipped model has seen them."""
+WHOLE_OBJECTS: tuple[str, ...] = ("abdomen", "aorta_ct", "brain_mri_gd", "brain_mri_stroke", "chest", "fly")
+WHOLE_OBJECTS += ("head_phantom", "lung_ct", "macaque_mri", "skull_phantom", "tooth", "brain_vessels_ct")
+"""Those of them that have an outline of their own, and are no material that could go on."""
 UNSEEN_VOLUMES = ("fibres", "ketton")
 """For validation."""
 TEST_VOLUMES = ("embryo", "medulla_c")

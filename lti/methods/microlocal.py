@@ -12,7 +12,7 @@ from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
 from lti.methods import dtcwt
 from lti.networks.cascade import brightness
-from lti.networks.microlocal import MicrolocalModel, Switches, Wavefront
+from lti.networks.microlocal import MicrolocalConfig, MicrolocalModel, Switches, Wavefront
 from lti.networks.selection import model_for
 from lti.operators.frames.dtcwt import ORIENTATIONS_DEG
 from lti.operators.morphology import skeleton
@@ -92,9 +92,9 @@ def microlocal_steps(scan: Scan, grid: Grid | None = None, **options: Any) -> St
     return _steps(problem, model_for("microlocal", parsed.model, "microlocal", problem.data)[0], parsed)
 
 
-def first_image(problem: Problem, model: MicrolocalModel) -> Tensor:
+def first_image(problem: Problem, config: MicrolocalConfig) -> Tensor:
     """Step 1 as in training: stopped early, with a larger weight that clears the noise sooner."""
-    options = dtcwt.DtcwtOptions(iterations=model.config.pdfp_steps)
+    options = dtcwt.DtcwtOptions(iterations=config.pdfp_steps)
     return dtcwt.minimise_moduli(problem, 3 * dtcwt.automatic_weight(problem), options)[0]
 
 
@@ -115,7 +115,7 @@ def wavefront(problem: Problem, model: MicrolocalModel, image: Tensor, switches:
 def _steps(problem: Problem, model: MicrolocalModel, options: MicrolocalOptions) -> Steps:
     view = canonical(problem, model.config.resolution)
     switches = Switches(options.opening, options.learned_threshold, options.dilation)
-    image = first_image(view.problem, model)
+    image = first_image(view.problem, model.config)
     found = wavefront(view.problem, model, image, switches)
     likely = found.logits.sigmoid()
     for axes in ((-1,), (-2,), (-2, -1)):

@@ -1,15 +1,18 @@
 """The network of the cascade: one weight-shared stage that improves an image and says how sure it is."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from lti.networks.schedule import Schedule
 from lti.networks.unet import Context, UNet
 
 SCAN_CONDITIONS = 4
 CONTEXT_PLANES, CONTEXT_CONDITIONS = 2, 4
+_COARSE_DOUBT = 1.3
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,22 @@ class CascadeConfig:
     """With a detail network: the wedge of a narrower arc fills slowly, so its start and its refinement are longer."""
 
     @property
+    def schedule(self) -> Schedule:
+        """These files hold it as separate fields, and leave some of it unsaid."""
+        return Schedule(
+            resolution=self.resolution,
+            stages=min(self.stages, Schedule.stages) if self.detail_network else self.stages,
+            data_steps=self.data_steps,
+            averages_mirrors=self.averages_mirrors,
+            detail_stages=Schedule.detail_stages if self.detail_network else self.detail_stages,
+            last_stages_in_support=self.detail_stages,
+            detail_data_steps=self.detail_data_steps or self.data_steps,
+            refinement_share=self.refinement_share,
+            narrow_arc_deg=self.narrow_arc_deg,
+            coarse_doubt=_COARSE_DOUBT if self.block_network else 0.0,
+        )
+
+    @property
     def cubic_hardening_offset(self) -> float:
         """``extra_bend``, which keeps its name in stored models and configurations."""
         return self.extra_bend
@@ -62,40 +81,61 @@ class Prediction(NamedTuple):
     log_error: Tensor
     """Logarithm of the expected absolute error of each pixel."""
 
+    def scaled(self, factor: Tensor) -> "Prediction":
+        return Prediction(self.image * factor, self.log_error + factor.log())
+
+
+class Question(NamedTuple):
+    """What one pass is given. Images are [slice, row, col] with bright parts near 1."""
+
+    previous: Tensor
+    change: Tensor
+    """What data steps add to ``previous``."""
+    start: Tensor
+    conditions: Tensor
+    stage: int
+    context: Context | None = None
+
+    def flipped(self, axes: tuple[int, ...]) -> "Question":
+        def flip(parts: Any) -> Any:
+            images = {name: each for name, each in parts._asdict().items() if getattr(each, "ndim", 0) > 2}
+            return parts._replace(**{name: each.flip(axes) for name, each in images.items()})
+
+        return flip(self)._replace(context=self.context and flip(self.context)) if axes else self
+
 
 class CascadeModel(nn.Module):
+    """Of formats 1 to 4, with up to three U-Nets. Later cascades are its subclasses."""
+
     kind: ClassVar[str] = "cascade"
+    learns_intervals: ClassVar[bool] = False
     borrows_intervals = False
     """Its ``interval_factors`` were calibrated for the weights that it was trained or adapted from."""
-    is_tied = False
-    """Early in training from random weights, the first U-Net does the work of all three."""
 
     def __init__(self, config: CascadeConfig) -> None:
         super().__init__()
         self.config = config
-        context = (CONTEXT_PLANES, CONTEXT_CONDITIONS) if config.volumetric else None
-        shape = (4, 3, SCAN_CONDITIONS + 2, config.widths, config.depths, context)
+        context = ((CONTEXT_PLANES, CONTEXT_CONDITIONS), (1,)) if config.volumetric else (None, (0,))
+        shape: Any = (4, 3, SCAN_CONDITIONS + 2, config.widths, config.depths, *context)
         self.unet = UNet(*shape)
         self.detail = UNet(*shape) if config.volumetric and config.detail_network else None
         self.block = UNet(*shape) if config.volumetric and config.block_network else None
 
-    def forward(
-        self,
-        previous: Tensor,
-        change: Tensor,
-        start: Tensor,
-        conditions: Tensor,
-        stage: int,
-        context: Context | None = None,
-    ) -> Prediction:
-        """Images are [slice, row, col] with bright parts near 1. ``change`` is what data steps add to ``previous``."""
-        inputs = stage_inputs(previous, change, start, conditions, stage)
-        correction, gate, log_error = self._unet_for(context)(*inputs, context).unbind(1)
+    @property
+    def schedule(self) -> Schedule:
+        return self.config.schedule
+
+    def forward(self, question: Question) -> Prediction:
+        previous, change, *_, context = question
+        context = context and context._replace(conditions=context.conditions[:, :CONTEXT_CONDITIONS])
+        outputs = self._unet_for(context)(*stage_inputs(*question[:5]), bool(context and context.linked), context)
+        correction, gate, log_error = outputs.unbind(1)
         return Prediction(previous + (0.3 + 0.3 * gate) * change + 0.1 * correction, log_error - 4)
 
+    def answers(self, questions: Sequence[Question]) -> list[Prediction]:
+        return [self(question) for question in questions]
+
     def _unet_for(self, context: Context | None) -> UNet:
-        if self.is_tied:
-            return self.unet
         if context and context.is_detail and self.detail:
             return self.detail
         return self.block if context and context.linked and self.block else self.unet

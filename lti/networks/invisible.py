@@ -7,6 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
+from lti.core.devices import sent
 from lti.core.progress import steps
 from lti.networks.cascade import SCAN_CONDITIONS, Prediction, brightness
 from lti.networks.phantomnet import PhantomNet
@@ -53,7 +54,7 @@ class UnrolledAdmm(nn.Module):
         """Steps past the trained number repeat the last one."""
         frame = solver.frame
         depth = torch.tensor([frame.scales - subband.scale for subband in frame.subbands])
-        kind = (depth.clamp_max(_LEARNED_SCALES - 1) + _LEARNED_SCALES * ~visible).to(x.device)
+        kind = sent(depth.clamp_max(_LEARNED_SCALES - 1) + _LEARNED_SCALES * ~visible, x.device)
         per_step = torch.cat([self.thresholds, self.leniencies, self.step_sizes], 1)
         common = 2 * self.shared + 0.5 * conditions @ self.by_scan
         state = solver.start(x)

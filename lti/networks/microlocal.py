@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
+from lti.core.devices import sent, uploaded
 from lti.networks.cascade import SCAN_CONDITIONS, brightness
 from lti.networks.unet import UNet
 from lti.operators.frames.dtcwt import DTCWT, ORIENTATIONS_DEG
@@ -59,8 +60,8 @@ class MicrolocalModel(nn.Module):
 
     def forward(self, images: Tensor, visible: Tensor, conditions: Tensor, switches: Switches) -> Wavefront:
         """``visible`` says which of the six orientations were measured."""
-        images, seen = images / brightness(images), visible.to(images.device)[:, None, None]
-        conditions = torch.cat([conditions, 1 - conditions.new_tensor([switches]).expand(len(images), -1)], 1)
+        images, seen = images / brightness(images), sent(visible, images.device)[:, None, None]
+        conditions = torch.cat([conditions, 1 - uploaded([switches], conditions).expand(len(images), -1)], 1)
         moduli = finest_moduli(images)
         opened = open_along_edges(moduli) if switches.opening else moduli
         visible_logits = 2 * self.threshold(opened, conditions) - 4

@@ -19,6 +19,10 @@ def mirrored(predict: Callable[..., Prediction], images: list[Tensor], mirrors: 
     answers = []
     for axes in mirrors:
         answers.append([output.flip(axes) for output in predict(*(image.flip(axes) for image in images))])
+    return mean_of(answers)
+
+
+def mean_of(answers: list[list[Tensor]]) -> Prediction:
     if len(answers) == 1:
         return Prediction(*answers[0])
     return Prediction(*(torch.stack(outputs).mean(0) for outputs in zip(*answers, strict=True)))

@@ -1,5 +1,6 @@
 """Muon for convolutions, which reaches a given loss in fewer images than Adam."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -22,25 +23,31 @@ class Muon(torch.optim.AdamW):
         with torch.enable_grad():
             loss = closure() if closure else None
         for group in self.param_groups:
-            if group.get("orthogonal"):
-                for parameter in group["params"]:
-                    if parameter.grad is not None:
-                        self._orthogonal_step(parameter, group)
+            alike = defaultdict(list)
+            for parameter in group["params"] if group.get("orthogonal") else ():
+                if parameter.grad is not None:
+                    alike[parameter.shape].append(parameter)
+            for parameters in alike.values():
+                self._orthogonal_step(parameters, group)
         super().step()
         return loss
 
     @torch.no_grad()
-    def _orthogonal_step(self, parameter: Tensor, group: dict[str, Any]) -> None:
-        gradient, parameter.grad = parameter.grad, None  # AdamW passes over a parameter without a gradient.
-        assert gradient is not None
-        state = self.state[parameter]
-        if not state:
-            state.update(step=torch.tensor(0.0), momentum=torch.zeros_like(gradient))
-        ahead = gradient.lerp(state["momentum"].lerp_(gradient, 0.08), 0.92).flatten(1)
+    def _orthogonal_step(self, parameters: list[Any], group: dict[str, Any]) -> None:
+        """For weights of one shape together, which spares a GPU most of the launches."""
+        gradients = [parameter.grad for parameter in parameters]
+        for parameter in parameters:
+            if not self.state[parameter]:
+                self.state[parameter].update(step=torch.tensor(0.0), momentum=torch.zeros_like(parameter.grad))
+            parameter.grad = None  # AdamW passes over a parameter without a gradient.
+        momenta = [self.state[parameter]["momentum"] for parameter in parameters]
+        torch._foreach_lerp_(momenta, gradients, 0.08)
+        ahead = torch.stack(torch._foreach_lerp(gradients, momenta, 0.92))
         # Scaled to the size of an Adam step, so that one learning rate serves both.
-        size = 0.2 * max(ahead.shape) ** 0.5
-        parameter.mul_(1 - group["lr"] * group["weight_decay"])
-        parameter.add_(_orthogonalised(ahead).reshape(parameter.shape), alpha=-group["lr"] * size)
+        size = 0.2 * max(ahead.flatten(2).shape[1:]) ** 0.5
+        steps = _orthogonalised(ahead.flatten(2)).reshape(ahead.shape).to(ahead.dtype)
+        torch._foreach_mul_(parameters, 1 - group["lr"] * group["weight_decay"])
+        torch._foreach_add_(parameters, steps.unbind(), alpha=-group["lr"] * size)
 
 
 def parameter_groups(network: nn.Module, orthogonal: bool = True) -> list[dict[str, Any]]:
@@ -51,13 +58,13 @@ def parameter_groups(network: nn.Module, orthogonal: bool = True) -> list[dict[s
 
 
 def _orthogonalised(matrix: Tensor) -> Tensor:
-    """Bring all singular values near 1 by a quintic Newton-Schulz iteration."""
-    if matrix.shape[0] > matrix.shape[1]:
-        return _orthogonalised(matrix.T).T
-    matrix = matrix / (matrix.norm() + 1e-12)
-    if matrix.is_cuda or has_native_bfloat16():
+    """Bring all singular values of each of a batch near 1, by a quintic Newton-Schulz iteration."""
+    if matrix.shape[1] > matrix.shape[2]:
+        return _orthogonalised(matrix.mT).mT
+    matrix = matrix / (matrix.norm(dim=(1, 2), keepdim=True) + 1e-12)
+    if matrix.is_cuda or (matrix.is_cpu and has_native_bfloat16()):
         matrix = matrix.bfloat16()
     for _ in range(5):
-        gram = matrix @ matrix.T
-        matrix = torch.addmm(matrix, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), matrix, beta=3.4445)
+        gram = matrix @ matrix.mT
+        matrix = torch.baddbmm(matrix, torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315), matrix, beta=3.4445)
     return matrix

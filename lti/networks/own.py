@@ -10,9 +10,8 @@ from torch.nn.functional import pad
 
 from lti.core.errors import InputError
 from lti.core.plugins import first_line
-from lti.networks.cascade import CascadeConfig, CascadeModel, Prediction, stage_inputs
+from lti.networks.cascade import CONTEXT_CONDITIONS, CascadeConfig, CascadeModel, Prediction, Question, stage_inputs
 from lti.networks.registry import Builder, network_named
-from lti.networks.unet import Context
 
 IMAGES = 6
 _MULTIPLE = 16
@@ -49,19 +48,13 @@ class OwnCascade(CascadeModel):
             nn.Conv2d(IMAGES + 1, _ERROR_WIDTH, 3, padding=1), nn.ReLU(), nn.Conv2d(_ERROR_WIDTH, 1, 3, 1, 2, 2)
         )
 
-    def forward(
-        self,
-        previous: Tensor,
-        change: Tensor,
-        start: Tensor,
-        conditions: Tensor,
-        stage: int,
-        context: Context | None = None,
-    ) -> Prediction:
+    def forward(self, question: Question) -> Prediction:
+        previous, change, *_, context = question
         assert context is not None
-        images, conditions = stage_inputs(previous, change, start, conditions, stage)
+        images, conditions = stage_inputs(*question[:5])
         images = torch.cat([images, context.planes.expand(len(images), -1, -1, -1)], 1)
-        correction = self._correction(images, torch.cat([conditions, context.conditions], 1), context.linked)
+        conditions = torch.cat([conditions, context.conditions[:, :CONTEXT_CONDITIONS]], 1)
+        correction = self._correction(images, conditions, context.linked)
         log_error = self.error_head(torch.cat([images, correction.detach()], 1))
         return Prediction(previous + change + 0.1 * correction[:, 0], log_error[:, 0] - 4)
 

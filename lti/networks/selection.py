@@ -20,6 +20,11 @@ class NamedModel:
     network: Any
     name: str
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It travels on the host, or every worker would unpack it on the GPU that made the plan."""
+        is_away = hasattr(self.network, "kind") and next(self.network.parameters()).device.type != "cpu"
+        return NamedModel, (copy.deepcopy(self.network).cpu() if is_away else self.network, self.name)
+
     def __repr__(self) -> str:
         """Changes with the weights, so that a resumed run notices another model under the same name."""
         tensors = self.network.state_dict().values() if isinstance(self.network, nn.Module) else ()

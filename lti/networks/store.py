@@ -1,5 +1,6 @@
 """Model files: safetensors, with the model's kind and configuration as JSON in the metadata."""
 
+import copy
 import json
 from dataclasses import asdict
 from pathlib import Path
@@ -16,14 +17,16 @@ from lti.io.authorship import kind_of_model
 from lti.io.inputs import note_inputs
 from lti.io.outputs import replacing
 from lti.networks.cascade import CascadeConfig, CascadeModel
+from lti.networks.growth import take_over
 from lti.networks.invisible import LtiConfig, LtiModel
 from lti.networks.microlocal import MicrolocalConfig, MicrolocalModel
 from lti.networks.own import OwnCascade, OwnConfig
 from lti.networks.registry import Builder, name_of
+from lti.networks.two_networks import TwoNetworkCascade, TwoNetworkConfig
 
-FORMAT_VERSION = 5
-"""Version 2 adds volumetric cascades, 3 their detail network and half precision, 4 their block network, and 5 a
-user's own network. Other models are still written as 4, which earlier releases read."""
+FORMAT_VERSION = 6
+"""Version 2 adds volumetric cascades, 3 their detail network and half precision, 4 their block network, 5 a
+user's own network, and 6 the cascade of two networks. A model is written in the earliest of 4 to 6 that holds it."""
 
 _KINDS: dict[str, tuple[Any, Any]] = {
     CascadeModel.kind: (CascadeModel, CascadeConfig),
@@ -39,6 +42,8 @@ def build_model(kind: str, *, builder: Builder | None = None, **config: Any) -> 
     config = {key: tuple(value) if isinstance(value, list) else value for key, value in config.items()}
     if kind == OwnCascade.kind and "network" in config:
         return OwnCascade(OwnConfig(**config), builder)
+    if kind == TwoNetworkCascade.kind and "schedule" in config:
+        return TwoNetworkCascade(TwoNetworkConfig(**config))
     model_type, config_type = _KINDS[kind]
     return model_type(config_type(**config))
 
@@ -49,6 +54,8 @@ def grown_from(start: Any, /, **config: Any) -> nn.Module:
     New layers begin at zero, and a new detail or block network as a copy of the first one. The block network may be
     dropped, and linked slices then take the first.
     """
+    if "schedule" in config or isinstance(start, TwoNetworkCascade):
+        return _two_networks_from(start, config)
     model: Any = build_model(**{"kind": start.kind, **asdict(start.config), **config})
     added, lost = model.load_state_dict(start.state_dict(), strict=False)
     copies = {name.split(".")[0] for name in added} & {"detail", "block"}
@@ -57,6 +64,24 @@ def grown_from(start: Any, /, **config: Any) -> nn.Module:
     lost = [name for name in lost if not name.startswith("block.")]
     if lost or any(model.get_parameter(name).any() for name in added if name.split(".")[0] not in copies):
         raise RuntimeError("the layers differ")
+    return model
+
+
+def _two_networks_from(start: Any, config: dict[str, Any]) -> nn.Module:
+    config = {key: value for key, value in config.items() if (key, value) != ("block_network", False)}  # It has none.
+    if isinstance(start, TwoNetworkCascade):
+        schedule = asdict(start.schedule) | config.get("schedule", {})
+        model: Any = build_model(**{"kind": start.kind, **asdict(start.config), **config, "schedule": schedule})
+        model.log_carried.data.copy_(start.log_carried)
+        shapes = start.shapes
+    elif type(start) is CascadeModel:
+        model, shapes = build_model(**config), copy.deepcopy(start.block or start.unet)
+        for own, other in zip(shapes.parameters(), start.unet.parameters(), strict=True):
+            own.data.lerp_(other, 0.5)  # One was trained from the other, and their mean serves for both.
+    else:
+        raise RuntimeError("the layers differ")
+    take_over(model.shapes, shapes)
+    take_over(model.detail, start.detail or shapes)
     return model
 
 
@@ -85,10 +110,11 @@ def save_model(model: Any, path: str | Path, force: bool = False, **record: Any)
     """
     if not hasattr(model, "kind"):
         raise InputError(f"save_model takes a model of lti, not {type(model).__name__}")
-    version = FORMAT_VERSION if isinstance(model, OwnCascade) else 4
+    version = {OwnCascade: 5, TwoNetworkCascade: 6}.get(type(model), 4)
     header = {**record, "format_version": version, "kind": model.kind, "config": asdict(model.config)}
     header |= {"intervals": "borrowed"} if getattr(model, "borrows_intervals", False) else {}
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in model.state_dict().items()}
+    tensors = {name: tensor.half() if version >= 6 else tensor for name, tensor in tensors.items()}
     with replacing(Path(path), kind_of_model(record), force) as temporary:
         temporary.write_bytes(save(tensors, {"lti": json.dumps(header)}))
 

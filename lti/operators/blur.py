@@ -9,7 +9,7 @@ from lti.operators.base import LinearOperator
 class Blur(LinearOperator):
     """A periodic Gaussian filter with a standard deviation of ``width`` pixels. Its norm is 1."""
 
-    def __init__(self, shape: tuple[int, int], width: float) -> None:
+    def __init__(self, shape: tuple[int, ...], width: float) -> None:
         super().__init__(shape, shape)
         down = torch.fft.fftfreq(shape[0], dtype=torch.float64)[:, None]
         along = torch.fft.rfftfreq(shape[1], dtype=torch.float64)

@@ -17,6 +17,7 @@ from lti.phantoms.simulate import OVERSAMPLING, Simulation, measure
 Range = tuple[float, float]
 
 _MOST_VIEWS = 170
+_LEAST_VIEWS_A_TURN = 12
 _NARROW_ARC = 60
 
 
@@ -53,6 +54,8 @@ class Scanners:
     """The widths, in image widths, of detectors that are not truncated."""
     narrow_share: float = 0.0
     """Arcs under 60°, on top of the others, and the narrowest most often."""
+    complete_share: float = 0.0
+    """Half and whole turns, from very few views to many."""
 
     def __post_init__(self) -> None:
         for name in ("arc", "view_step", "source_distance", "ray_spacing", "noise"):
@@ -85,6 +88,9 @@ class Scanners:
         return FanBeam(angles, count, spacing, offset, source_origin=distance, source_detector=distance)
 
     def _angles(self, rng: Generator) -> np.ndarray:
+        if self.complete_share and rng.random() < self.complete_share:
+            turn, views = rng.choice([180, 360]), round(log_uniform(rng, _LEAST_VIEWS_A_TURN, _MOST_VIEWS))
+            return np.linspace(-turn / 2, turn / 2, views, endpoint=False)
         low, high = self.arc
         usual = low < high and rng.random() < 0.6
         arc = rng.triangular(low, np.clip(self.usual_arc, low, high), high) if usual else rng.uniform(low, high)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from numpy.random import Generator
+from scipy.spatial.transform import Rotation
 from torch import Tensor
 from torch.nn.functional import grid_sample, interpolate
 
@@ -30,6 +31,23 @@ class RealVolumes:
             moved = moved + 0.5 if rng.random() < 0.5 else moved.floor()
             return sampled(volume, moved[..., rng.permutation(3).tolist()] + centre)
         return sampled(volume, turned(rng, points * log_uniform(rng, *self.voxels_a_pixel)) + centre)
+
+
+@dataclass(frozen=True)
+class WholeVolumes:
+    """Draws one of ``volumes`` so that it about fills the field: upright, on its side, or at any turn."""
+
+    volumes: list[Tensor]
+
+    def __call__(self, rng: Generator, points: Tensor) -> Tensor:
+        volume = self.volumes[rng.integers(len(self.volumes))]
+        sides, reach = np.array(volume.shape[::-1]), float(points[..., 0].abs().max())
+        lean = Rotation.from_rotvec(rng.normal(0, rng.choice([0.05, 0.2, 2]), 3))
+        turn = Rotation.from_euler("z", rng.uniform(0, 7) if rng.random() < 0.6 else np.pi * rng.integers(2))
+        zoom = sides[:2].max() / 2 / reach * rng.uniform(0.75, 1.25) * np.exp(rng.normal(0, 0.07, 3))
+        frame = torch.from_numpy((lean * turn).as_matrix() * zoom * rng.choice([-1, 1], 3)).float()
+        centre = torch.from_numpy(sides * (0.5 + rng.uniform(-1, 1, 3) * (0.04, 0.04, 0.3))).float()
+        return sampled(volume, points @ frame + centre, "zeros")
 
 
 def extruded(rng: Generator, image: Tensor, points: Tensor) -> Tensor:

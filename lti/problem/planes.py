@@ -22,23 +22,24 @@ from lti.problem.problem import Problem
 
 _CHUNK_PIXELS, _CHUNK_PLANES = 5e6, 50
 """At most. The network's features take more memory than all the rest of a block."""
-_LINK_REACH = 3
-"""Planes that are passed through the network with a chunk, on each side of it."""
+_LEAST_CHUNK_PLANES = 12
 _SECOND_FAMILY = 0.7
 """It is used if it measures this share of the first one's arc."""
 
 
 def on_planes(
-    problem: Problem, volumes: list[Tensor], turn: int, predict: Callable[..., Prediction], is_linked: bool = False
+    problem: Problem, volumes: list[Tensor], turn: int, predict: Callable[..., Prediction], reach: int = 0
 ) -> Prediction:
-    """``predict(problem of slices, *planes)`` over the family whose ``turn`` it is, a bounded chunk at a time."""
-    if as_slices(problem) is problem:
+    """``predict(problem of slices, *planes)`` over the family whose ``turn`` it is, a bounded chunk at a time.
+
+    ``reach`` planes on each side of a chunk pass through the network with it.
+    """
+    if not problem.geometry.couples_rows:
         return predict(problem, *volumes)
-    family = turn % len(_measured_arcs(problem.geometry))
+    family = family_of(problem, turn)
     volumes = [volume.transpose(0, -1) if family else volume for volume in volumes]
-    count, shape = len(volumes[0]), tuple(volumes[0].shape[-2:])
-    stack, reach = as_slices(problem, family), _LINK_REACH * is_linked
-    size = max(4 * _LINK_REACH, min(int(_CHUNK_PIXELS / shape[0] / shape[1]), _CHUNK_PLANES))
+    count, shape, stack = len(volumes[0]), tuple(volumes[0].shape[-2:]), as_slices(problem, family)
+    size = max(_LEAST_CHUNK_PLANES, min(int(_CHUNK_PIXELS / shape[0] / shape[1]), _CHUNK_PLANES))
     parts = []
     for chunk in np.array_split(np.arange(count), -(-count // size)):
         first = max(0, chunk[0] - reach)
@@ -46,6 +47,11 @@ def on_planes(
         parts.append([answer[chunk[0] - first :][: len(chunk)] for answer in answers])
     joined = (torch.cat(answers) for answers in zip(*parts, strict=True))
     return Prediction(*(volume.transpose(0, -1).contiguous() if family else volume for volume in joined))
+
+
+def family_of(problem: Problem, turn: int) -> int:
+    """0 for the slices, and 1 for the planes across the columns."""
+    return turn % len(_measured_arcs(problem.geometry)) if problem.geometry.couples_rows else 0
 
 
 def as_slices(problem: Problem, family: int = 0) -> Problem:

@@ -155,6 +155,11 @@ class Problem:
             return self.metric
         return weighted_metric(self.radon, self.metric, self.whole, self.ray_weights)
 
+    def with_step_sizes(self) -> "Problem":
+        """Itself, with its filter cached. A device that had to estimate that would make the host wait."""
+        self.residual_filter  # noqa: B018
+        return self
+
     def weighted(self, residuals: Tensor) -> Tensor:
         return residuals if self.ray_weights is None else residuals * self.ray_weights
 
@@ -214,7 +219,7 @@ class Problem:
         """Move x towards the data by ramp-preconditioned FISTA, keeping it feasible and under ``ceiling``."""
         prox = self.feasible if ceiling is None else lambda x: self.feasible(x).minimum(ceiling)
         solver = Fista(self.descent, prox)
-        return solver.run(solver.start(x), count, label="data steps").x
+        return solver.iterated(solver.start(x), count).x
 
     def residual(self, x: Tensor) -> Tensor:
         """Root mean square of radon(x) − data, [slice, 1, 1]."""

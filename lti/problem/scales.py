@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, max_pool2d
 
+from lti.core.devices import uploaded
 from lti.core.geometry import Geometry
 from lti.core.grid import Grid
 from lti.core.scan import Levels
+from lti.operators.blur import Blur
 from lti.operators.radon import Radon
 from lti.problem.binning import bin_detector, merge_views
 from lti.problem.pedestal import start_of
@@ -45,6 +47,11 @@ class Rescaled:
 
     def to_parent(self, images: Tensor) -> Tensor:
         return _carried(images, self.parent.radon.grid, 1 / self.factor, -self.turn_deg, "bicubic")
+
+    def from_parent(self, images: Tensor) -> Tensor:
+        """Of a stack: about the mean over each larger pixel."""
+        smooth = Blur(images.shape[-2:], math.sqrt((self.factor**2 - 1) / 12))(images)
+        return _carried(smooth, self.problem.grid, self.factor, self.turn_deg, "bicubic")
 
 
 def rescaled(parent: Problem, factor: float, turn_deg: float = 0.0, round_field: bool = False) -> Rescaled:
@@ -155,8 +162,8 @@ def _carried(images: Tensor, grid: Grid, pitch: float, turn_deg: float, mode: st
         places = ((len(images) - 1) / 2 - z.ravel()).clip(0, len(images) - 1)
         d = np.abs(places[:, None] - np.arange(len(images)))
         cubic = np.where(d < 1, (1.5 * d - 2.5) * d**2 + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2) * (d < 2)
-        images = torch.tensordot(torch.from_numpy(cubic / cubic.sum(1, keepdims=True)).to(images), images, 1)
+        images = torch.tensordot(uploaded(cubic / cubic.sum(1, keepdims=True), images), images, 1)
     (x, y), (rows, columns) = _turned(x, y, turn_deg), images.shape[-2:]
-    lattice = torch.from_numpy(np.stack([2 * x / columns, -2 * y / rows], -1)).to(images).view(1, *grid.shape[-2:], 2)
+    lattice = uploaded(np.stack([2 * x / columns, -2 * y / rows], -1), images).view(1, *grid.shape[-2:], 2)
     mode = "nearest" if pitch == 1 and turn_deg % 90 == 0 else mode
     return grid_sample(images[None], lattice, mode, "border", align_corners=False)[0]

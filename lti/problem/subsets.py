@@ -25,4 +25,4 @@ class Subsets:
     def data_steps(self, x: Tensor, count: int) -> Tensor:
         """As ``Problem.data_steps``, with the next part in each step."""
         solver = Fista(lambda x: next(self._turns).descent(x), self._problem.feasible)
-        return solver.run(solver.start(x), count, label="data steps").x
+        return solver.iterated(solver.start(x), count).x

@@ -28,6 +28,12 @@ class Solver(ABC, Generic[S]):
     @abstractmethod
     def step(self, state: S) -> S: ...
 
+    def iterated(self, state: S, count: int) -> S:
+        """With no history and no test, so that a GPU is never waited for."""
+        for _ in range(count):
+            state = self.step(state)
+        return state
+
     def run(
         self,
         state: S,

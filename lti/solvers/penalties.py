@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from lti.core.devices import sent
 from lti.operators.base import LinearOperator
 from lti.operators.frames.base import Frame, pair_modulus
 from lti.operators.gradient import Gradient
@@ -53,5 +54,5 @@ def _triple_modulus(triples: Tensor) -> Tensor:
 
 def sparsity(frame: Frame, weight: Tensor, by_subband: Tensor | Sequence[float]) -> Penalty:
     """``weight`` [slice, 1, 1] times a factor for each subband."""
-    weights = frame.spread(weight[:, 0] * torch.as_tensor(by_subband).to(weight))
+    weights = frame.spread(weight[:, 0] * sent(torch.as_tensor(by_subband).to(weight.dtype), weight.device))
     return Penalty(frame, weights, frame.modulus, frame.norm_squared)

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import lightning
 import numpy as np
@@ -21,7 +21,7 @@ from lti.phantoms.pictures import Pictures
 from lti.phantoms.scanners import Scanners
 from lti.phantoms.simulate import OVERSAMPLING
 from lti.problem.problem import Problem
-from lti.training.workers import made_ahead, worker_count
+from lti.training.workers import made_ahead, on_device, worker_count
 
 
 class Example(NamedTuple):
@@ -31,7 +31,7 @@ class Example(NamedTuple):
     problem: Problem
 
 
-Draw = Callable[[torch.device], Example]
+Draw = Callable[[torch.device], Any]
 """Simulates a batch when called. Modules that reuse batches do not pay for the ones that they skip."""
 
 
@@ -39,11 +39,14 @@ class PhantomData(lightning.LightningDataModule):
     """Objects from ``families`` (name: share), each batch measured by one draw from ``scanners``.
 
     Besides the phantoms, ``ct`` is the clinical slices and ``own`` is the images at ``path``. ``Pictures`` says what
-    the clinical slices' ``spliced_share`` is.
+    the clinical slices' ``spliced_share`` is. A GPU is limited by the number of operations and not by their size, so
+    its training batches have ``gpu_factor`` times as many slices.
     """
 
     workers: int | None = 0
     """Processes that simulate the training batches. None chooses by the device."""
+    preparation: Callable[[Any], Any] | None = None
+    """The training module's."""
 
     def __init__(
         self,
@@ -55,6 +58,7 @@ class PhantomData(lightning.LightningDataModule):
         seed: int = 0,
         path: str | None = None,
         spliced_share: float = 0.0,
+        gpu_factor: int = 1,
     ) -> None:
         super().__init__()
         self.shares = {name: share for name, share in families.items() if share > 0}
@@ -63,18 +67,20 @@ class PhantomData(lightning.LightningDataModule):
         self.scanners, self.seed, self.spliced_share = scanners, seed, spliced_share
         self.sizes = [positive_count("data.sizes", size) for size in sizes]
         self.batch_size = positive_count("data.batch_size", batch_size)
-        self.validation_batches = validation_batches
+        self.validation_batches, self.gpu_factor = validation_batches, positive_count("data.gpu_factor", gpu_factor)
+        self._validation: dict[int, Any] = {}
+        self._drawn = 0
         self._own = None if path is None else self.own_images(Path(path))
         splits: tuple[Split, ...] = ("train", "validation")
         self.families = {split: [self._family(name, split) for name in self.shares] for split in splits}
 
-    def example(self, split: Split, key: tuple[int, ...], device: torch.device | str = "cpu") -> Example:
+    def example(self, split: Split, key: tuple[int, ...]) -> Example:
         """Batch number ``key``."""
         rng = self.random_stream(split, key)
         fine = self.objects(rng, split, OVERSAMPLING * int(rng.choice(self.sizes)), self.batch_size)
         truth, scan = self.scanners.scan(fine, rng)
-        problem = Problem.of(scan.to(device), scan.default_grid(), shared_levels=False)
-        return Example(truth.to(device) / problem.attenuation, problem)
+        problem = Problem.of(scan, scan.default_grid(), shared_levels=False)
+        return Example(truth / problem.attenuation, problem)
 
     def random_stream(self, split: Split, key: tuple[int, ...]) -> np.random.Generator:
         """Each split has its own, and validation's ignores the seed."""
@@ -92,22 +98,44 @@ class PhantomData(lightning.LightningDataModule):
         return DataLoader(_Draws(self._training_draws), batch_size=None)
 
     def val_dataloader(self) -> DataLoader:
-        draws = [partial(self.example, "validation", (index,)) for index in range(self.validation_batches)]
+        draws = [partial(self._validation_batch, index) for index in range(self.validation_batches)]
         return DataLoader(draws, batch_size=None)  # type: ignore[arg-type]
 
-    def _training_draws(self) -> Iterator[Draw]:
-        """Each process has its own stream, which a resumed run takes up where it stopped."""
-        trainer = self.trainer
-        rank, done = (trainer.global_rank, trainer.global_step * trainer.accumulate_grad_batches) if trainer else (0, 0)
-        if self.workers != 0 and trainer:
-            workers = worker_count(self.workers, trainer.strategy.root_device, trainer.num_devices)
-            if workers:
-                (alone := copy.copy(self)).trainer = None
-                return itertools.repeat(made_ahead(partial(alone.training_example, rank), done, workers))
-        return (partial(self.example, "train", (rank, index)) for index in itertools.count(done))
+    def prepared(self, split: Split, *key: int) -> Any:
+        example = self.example(split, key)
+        return example if self.preparation is None else self.preparation(example)
 
-    def training_example(self, rank: int, index: int) -> Example:
-        return self.example("train", (rank, index))
+    def _validation_batch(self, index: int, device: torch.device) -> Any:
+        if index not in self._validation:
+            self._validation[index] = self.prepared("validation", index)
+        return on_device(self._validation[index], device)
+
+    def enlarged(self, factor: int) -> Self:
+        """A copy that a worker can take, whose batches have so many times the slices."""
+        alone = copy.copy(self)
+        alone.trainer, alone._validation, alone.batch_size = None, {}, factor * self.batch_size
+        return alone
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"drawn": self._drawn}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._drawn = state_dict["drawn"]
+
+    def _training_draws(self) -> Iterator[Draw]:
+        """Each process has its own stream. A run goes on with it from a checkpoint, and with a new one from weights."""
+        trainer: Any = self.trainer
+        stream: Any = ("train", trainer.global_rank, trainer.lightning_module.earlier_steps)
+        self._drawn = self._drawn or trainer.global_step * trainer.accumulate_grad_batches  # If it was not stored.
+        alone = self.enlarged(1 if trainer.strategy.root_device.type == "cpu" else self.gpu_factor)
+        workers = worker_count(self.workers, trainer.strategy.root_device, trainer.num_devices)
+        ahead = made_ahead(partial(alone.prepared, *stream), self._drawn, workers) if workers else None
+
+        def draw(device: torch.device) -> Any:
+            self._drawn += 1
+            return ahead(device) if ahead else on_device(alone.prepared(*stream, self._drawn - 1), device)
+
+        return itertools.repeat(draw)
 
     def _family(self, name: str, split: Split) -> Family:
         if name == "own":

@@ -17,11 +17,15 @@ _OPTIONAL_LAYERS = {"volumetric": "unet.context_stem.", "detail_network": "detai
 
 
 def stored_shapes(last: Path) -> dict[str, torch.Size]:
+    return {name: values.shape for name, values in _checkpoint(last)["state_dict"].items()}
+
+
+def _checkpoint(last: Path) -> dict[str, Any]:
     with reading(last):
         checkpoint = torch.load(last, weights_only=True, map_location="cpu")
         if "lti" not in checkpoint:
             raise InputError(f"{last} is no checkpoint of lti: choose another output=")
-        return {name: values.shape for name, values in checkpoint["state_dict"].items()}
+        return checkpoint
 
 
 def resumed_model(config: DictConfig, last: Path) -> torch.nn.Module:
@@ -34,6 +38,8 @@ def resumed_model(config: DictConfig, last: Path) -> torch.nn.Module:
             if "cascade" in stored.model and "cascade" in config.model:
                 config.model.cascade = stored.model.cascade
     earlier = network if earlier is None else earlier
+    if ("schedule" in earlier) != ("schedule" in network):  # Its experiment has another class of cascade now.
+        network = earlier
     if changed := [
         f"model.network.{key}={value}" for key, value in earlier.items() if network.get(key, value) != value
     ]:
@@ -42,6 +48,8 @@ def resumed_model(config: DictConfig, last: Path) -> torch.nn.Module:
             "resume with it, or choose another output="
         )
     config.model.network, config.init = earlier, init
+    if "schedule" in (described := _checkpoint(last)["lti"].get("network", {})):
+        return build_model(**described)
     start: Any = None if init is None else load_model(init)
     settings = {**({} if start is None else asdict(start.config)), **_settings(config, start)}
     if settings["kind"] == "cascade" and "network" not in settings:

@@ -60,10 +60,10 @@ class OwnVolumes(PhantomData):
             for split, volumes in self.volumes.items()
         }
 
-    def example(self, split: Split, key: tuple[int, ...], device: torch.device | str = "cpu") -> Any:
+    def example(self, split: Split, key: tuple[int, ...]) -> Any:
         rng = self.random_stream(split, (*key, 1))
         if rng.random() >= self.block_share:
-            return super().example(split, key, device)
+            return super().example(split, key)
         number = int(rng.integers(len(self.volumes[split])))
         side = max(self.volumes[split][number].shape[1:])
         size = min(int(rng.choice(self.sizes)), max(side, 32))  # An enlarged volume would teach blur.
@@ -86,7 +86,7 @@ class OwnVolumes(PhantomData):
             truth, measured = measure(fine, geometry, grid, 0.0, rng, int(rng.integers(1, 3)))
             scan = Scan(self._noisy(rng, measured.sinogram), geometry, constraints=Constraints(linked=True))
         levels = coarsenings(rng, size) if is_detail else ()
-        return training_batch(truth, Problem.of(scan.to(device), grid), *levels)
+        return training_batch(truth, Problem.of(scan, grid), *levels)
 
     def _cut(
         self, rng: Generator, split: Split, number: int, points: Tensor, zoom: float, field: float | None

@@ -3,25 +3,24 @@
 import random
 from collections import deque
 from collections.abc import Callable
+from typing import Generic, TypeVar
 
 import torch
-from torch import Tensor
 
-from lti.training.data import Example
+_Batch = TypeVar("_Batch")
 
 
-class Replay:
-    """One call in ``reuses`` prepares a new batch. The others draw from the last ``size``."""
+class Replay(Generic[_Batch]):
+    """One call in ``reuses`` takes a new batch. The others draw from the last ``size``."""
 
-    def __init__(self, prepare: Callable[[Example], Tensor], reuses: int, size: int = 300) -> None:
-        self.prepare, self.reuses, self.calls = prepare, reuses, 0
-        self.pool: deque[tuple[Example, Tensor]] = deque(maxlen=size)
+    def __init__(self, reuses: int, size: int = 300) -> None:
+        self.reuses, self.calls = reuses, 0
+        self.pool: deque[_Batch] = deque(maxlen=size)
 
-    def next(self, fresh: Callable[[], Example]) -> tuple[Example, Tensor]:
+    def next(self, fresh: Callable[[], _Batch]) -> _Batch:
         self.calls += 1
         if (self.calls - 1) % self.reuses:
             return random.choice(self.pool)
-        example = fresh()
         with torch.no_grad():
-            self.pool.append((example, self.prepare(example)))
+            self.pool.append(fresh())
         return self.pool[-1]

@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from hydra.utils import instantiate
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from omegaconf import DictConfig, OmegaConf
 
@@ -27,12 +26,12 @@ from lti.io.inputs import inputs_collected
 from lti.io.outputs import claiming, replacing
 from lti.io.volumes import read_volumes
 from lti.networks.registry import import_network
-from lti.networks.store import save_model
-from lti.training.checkpoints import WholeCheckpoints
+from lti.networks.store import load_model, read_header
+from lti.training.checkpoints import SaveWithWeights, WholeCheckpoints
 from lti.training.data import PhantomData
 from lti.training.interruption import SaveOnSignal, StopRequested
 from lti.training.models import new_model, plain, resumed_model, stored_shapes
-from lti.training.module import Schedule, TrainingModule
+from lti.training.module import Budget, TrainingModule
 from lti.training.own_volumes import OwnVolumes
 
 _MOST_SEED = 2**32 - 1
@@ -52,6 +51,7 @@ def train(config: DictConfig, force: bool = False) -> Trained | None:
     folder = Path(config.output)
     last, recorded, exported = folder / "last.ckpt", folder / "config.yaml", folder / "model.safetensors"
     resumed = last if config.resume and last.exists() else None
+    is_own_model = config.resume and kind_of(exported) == Kind.TRAINED_MODEL
     _check(config)
     if last.exists() and not (resumed or force):
         raise InputError(f"{folder} holds an earlier run: add resume=true to go on, or choose another output=")
@@ -59,9 +59,9 @@ def train(config: DictConfig, force: bool = False) -> Trained | None:
         torch.set_num_threads(positive_count("threads", config.threads))
     lightning.seed_everything(config.seed, verbose=False)
     with configuration_errors(TypeError, ValueError, MisconfigurationException), inputs_collected() as inputs:
-        data, module = training_objects(config, resumed)
+        data, module = training_objects(config, resumed, exported if is_own_model and not resumed else None)
         every = timedelta(minutes=config.checkpoint_minutes)
-        saver = ModelCheckpoint(folder, "last", train_time_interval=every, enable_version_counter=False)
+        saver = SaveWithWeights(last, exported, config.description, every)
         stopper, settings = SaveOnSignal(last), plain(config.trainer)
         if settings.get("devices") == 1 and settings.get("num_nodes", 1) == 1:
             # Or Lightning would take the job's SLURM or MPI variables for a distributed run.
@@ -71,10 +71,13 @@ def train(config: DictConfig, force: bool = False) -> Trained | None:
 
     outputs = [(last, Kind.TRAINED_MODEL), (exported, Kind.TRAINED_MODEL), (recorded, Kind.CONFIGURATION)]
     own = outputs if trainer.is_global_zero else []
-    with claiming(own, inputs - {last, recorded}, force) as claim, disk_errors(folder):
+    with (
+        claiming(own, inputs - {last, recorded} - ({exported} if is_own_model else set()), force) as claim,
+        disk_errors(folder),
+    ):
         if resumed:
             claim.allow(last)
-        if resumed and kind_of(exported) == Kind.TRAINED_MODEL:
+        if is_own_model:
             claim.allow(exported)
         claim.check()
         if trainer.is_global_zero:
@@ -83,21 +86,22 @@ def train(config: DictConfig, force: bool = False) -> Trained | None:
         with suppress(StopRequested):
             trainer.fit(module, data, ckpt_path=resumed, weights_only=True)
             trainer.save_checkpoint(last)
-        if trainer.is_global_zero:
-            record = {"description": config.description, "steps": trainer.global_step, "minutes": module.seconds / 60}
-            save_model(module.model, exported, **record)
     (scores,) = (not stopper.received and trainer.validate(module, data, verbose=False)) or [{}]
     if run := getattr(trainer.logger, "_experiment", None):
         getattr(run, "finish", lambda: None)()  # Or wandb would log a whole sweep as one run.
-    return Trained(exported, trainer.global_step, dict(scores), stopper.received) if trainer.is_global_zero else None
+    return Trained(exported, module.steps, dict(scores), stopper.received) if trainer.is_global_zero else None
 
 
-def training_objects(config: DictConfig, last: Path | None = None) -> tuple[PhantomData, TrainingModule]:
-    """The data and the module of a run. ``last`` is the checkpoint that it resumes from."""
+def training_objects(
+    config: DictConfig, last: Path | None = None, weights: Path | None = None
+) -> tuple[PhantomData, TrainingModule]:
+    """The data and the module of a run. It resumes from the checkpoint ``last``, or from its own exported weights."""
     for target in filter(None, [*config.get("networks", ()), config.model.network.get("_target_")]):
         import_network(str(target))
-    volumes, schedule = _own_volumes(config), Schedule(config.minutes, **config.schedule)
+    volumes, schedule = _own_volumes(config), Budget(config.minutes, **config.schedule)
     model = new_model(config, bool(volumes)) if last is None else resumed_model(config, last)
+    if weights is not None:
+        model = _with_its_weights(model, weights)
     keywords = {"scanners": config.geometry, "seed": config.seed, "_convert_": "all"}
     if volumes and getattr(getattr(model, "config", None), "volumetric", False):
         data = instantiate(config.data, _target_=OwnVolumes, _partial_=True, **keywords)(volumes)
@@ -105,9 +109,25 @@ def training_objects(config: DictConfig, last: Path | None = None) -> tuple[Phan
         data = instantiate(config.data, **keywords)
     data.workers = config.get("workers")
     module: TrainingModule = instantiate(config.model.module, _partial_=True)(model, schedule)
+    data.preparation = module.preparation
+    if weights is not None:
+        record = read_header(weights)
+        module.seconds, module.earlier_steps = 60 * record["minutes"], record["steps"]
     if last is not None and stored_shapes(last) != {name: v.shape for name, v in module.state_dict().items()}:
-        raise InputError(f"the run in {last.parent} has another network: resume with it, or choose another output=")
+        raise _another_network(last.parent)
     return data, module
+
+
+def _with_its_weights(model: torch.nn.Module, weights: Path) -> torch.nn.Module:
+    try:
+        model.load_state_dict(load_model(weights).state_dict())
+    except RuntimeError:
+        raise _another_network(weights.parent) from None
+    return model
+
+
+def _another_network(folder: Path) -> InputError:
+    return InputError(f"the run in {folder} has another network: resume with it, or choose another output=")
 
 
 def _own_volumes(config: DictConfig) -> list[np.ndarray]:

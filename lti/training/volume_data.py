@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -15,16 +15,18 @@ from lti.core.geometry import Geometry, ParallelBeam
 from lti.core.grid import Grid
 from lti.core.scan import Constraints, Scan
 from lti.io.clinical import Split
-from lti.io.training_volumes import TRAINING_VOLUMES, UNSEEN_VOLUMES, public_volume
+from lti.io.training_volumes import FURTHER_VOLUMES, TRAINING_VOLUMES, UNSEEN_VOLUMES, WHOLE_OBJECTS, public_volume
 from lti.methods.cascade.replay import TrainingBatch
 from lti.phantoms.canvas import log_uniform
-from lti.phantoms.residual_faults import with_residual_faults
+from lti.phantoms.parts import parts, with_inserts
+from lti.phantoms.references import reference_for
+from lti.phantoms.residual_faults import counted, with_gaps, with_residual_faults
 from lti.phantoms.scanners import Scanners
 from lti.phantoms.scanners3d import cone_scanner, plate_scanner
 from lti.phantoms.simulate import OVERSAMPLING, measure, measure_volume
 from lti.phantoms.solids import SOLIDS, Solid
 from lti.phantoms.space import lattice
-from lti.phantoms.specimens import RealVolumes, extruded, outline_mask, regraded, textured
+from lti.phantoms.specimens import RealVolumes, WholeVolumes, extruded, outline_mask, regraded, textured
 from lti.problem.pedestal import without_pedestal
 from lti.problem.problem import Problem
 from lti.training.data import PhantomData
@@ -33,7 +35,12 @@ _COARSENING = (1.4, 2.85)
 """What one level of the pyramid can span."""
 _LARGEST_SIDE = 640
 """Of the images that a detail batch stands for. Those have as many views, and so sparser ones and noisier pixels."""
-_PLATES_AMONG_3D = 0.65
+_PLATES_AMONG_3D = 0.55
+_COMPACT = ("parts", "whole")
+_CLEAN = (1e-4, 1.5e-3)
+"""Of the largest line integral."""
+_WEIGHED_SHARE = 0.4
+"""Of the scans with counts. Calibration weighs their rays only where photons are short."""
 _NOISIEST_SHEET = 2.0
 """The noise's deviation over that of a view's structure."""
 
@@ -46,7 +53,9 @@ class VolumeData(PhantomData):
     or stands in the wider grid that an oblique wedge is turned upright on; and how often a block is a sheet wider than
     the detector, has its slices so far apart that they are not linked, or is seen by a 3D scanner. ``faint_share`` of
     the sheets and plates are faint structure on a pedestal, and ``faulty_share`` of the blocks have the mild faults
-    that calibration leaves.
+    that calibration leaves. The solid ``whole`` is a real object within its own outline, and ``parts`` is machined.
+    The last shares are those of objects with dense inserts, and of batches with a reference, with nearly no noise,
+    with the noise of counts, and with gaps in the rays. A block has ``block_depth`` slices.
     """
 
     def __init__(
@@ -66,6 +75,13 @@ class VolumeData(PhantomData):
         scanner3d_share: float = 0.0,
         faint_share: float = 0.0,
         faulty_share: float = 0.0,
+        insert_share: float = 0.0,
+        reference_share: float = 0.0,
+        clean_share: float = 0.0,
+        counted_share: float = 0.0,
+        gap_share: float = 0.0,
+        block_depth: int | None = None,
+        further_volumes: bool = False,
         **keywords: Any,
     ) -> None:
         super().__init__(families, scanners, **keywords)
@@ -75,19 +91,36 @@ class VolumeData(PhantomData):
         self.signed_share, self.heavy_noise_share, self.block_sizes = signed_share, heavy_noise_share, block_sizes
         self.turned_share, self.unlinked_share = turned_share, unlinked_share
         self.scanner3d_share, self.faint_share, self.faulty_share = scanner3d_share, faint_share, faulty_share
+        self.insert_share, self.reference_share, self.clean_share = insert_share, reference_share, clean_share
+        self.counted_share, self.gap_share, self.block_depth = counted_share, gap_share, block_depth or self.batch_size
         self._large_size = 2 * max(self.sizes)
-        self._real: dict[Split, Solid] = {}
-        if "volumes" in self.solid_shares:
-            self._real["train"], self._real["validation"] = (
-                RealVolumes([torch.from_numpy(public_volume(name)) for name in names])
-                for names in (TRAINING_VOLUMES, UNSEEN_VOLUMES)
+        self._solids: dict[Split, dict[str, Solid]] = {split: {**SOLIDS, "parts": parts} for split in self.families}
+        if {"volumes", "whole"} & set(self.solid_shares):
+            seen, unseen = (
+                {name: torch.from_numpy(public_volume(name)) for name in names}
+                for names in (TRAINING_VOLUMES + (FURTHER_VOLUMES if further_volumes else ()), UNSEEN_VOLUMES)
             )
+            whole = WholeVolumes([seen[name] for name in WHOLE_OBJECTS if name in seen])
+            self._solids["train"] |= {"volumes": RealVolumes([*seen.values()]), "whole": whole}
+            self._solids["validation"] |= dict.fromkeys(("volumes", "whole"), RealVolumes([*unseen.values()]))
 
-    def example(self, split: Split, key: tuple[int, ...], device: torch.device | str = "cpu") -> Any:
+    def enlarged(self, factor: int) -> Self:
+        alone = super().enlarged(factor)
+        alone.block_depth *= factor
+        return alone
+
+    def example(self, split: Split, key: tuple[int, ...]) -> Any:
+        batch = self._example(split, key)
+        rng = self.random_stream(split, (*key, 2))
+        if rng.random() < self.reference_share:
+            return batch._replace(reference=reference_for(rng, batch.truth))
+        return batch
+
+    def _example(self, split: Split, key: tuple[int, ...]) -> TrainingBatch:
         rng = self.random_stream(split, key)
         is_block, is_detail = rng.random() < self.block_share, rng.random() < self.detail_share
         if is_block and not is_detail and self.scanner3d_share and rng.random() < self.scanner3d_share:
-            return self._example_3d(rng, split, device)
+            return self._example_3d(rng, split)
         is_sheet = is_block and rng.random() < self.sheet_share
         signed = rng.random() < (3 * self.signed_share if is_sheet else self.signed_share / 2)
         size = int(rng.choice(self.block_sizes if is_block else self.sizes))
@@ -112,16 +145,16 @@ class VolumeData(PhantomData):
         truth, clean = measure(fine, geometry, grid, 0.0, rng, int(rng.integers(1, 3)))
         if support is None and not is_sheet and rng.random() < self.support_share:
             support = _outline_of(rng, truth)
-        sinogram = self._noisy(rng, clean.sinogram, linked, signed, enlargement**0.5, is_sheet)
-        scan = Scan(sinogram, geometry, constraints=Constraints(support, signed, linked)).to(device)
+        sinogram, weights = self._measured(rng, clean.sinogram, linked, signed, enlargement**0.5, is_sheet)
+        scan = Scan(sinogram, geometry, weights=weights, constraints=Constraints(support, signed, linked))
         return training_batch(
             truth, Problem.of(scan, grid, shared_levels=linked), *coarsenings(rng, size)[: 2 * is_detail]
         )
 
-    def _example_3d(self, rng: Generator, split: Split, device: torch.device | str) -> TrainingBatch:
+    def _example_3d(self, rng: Generator, split: Split) -> TrainingBatch:
         is_plate, size = rng.random() < _PLATES_AMONG_3D, int(min(self.block_sizes))
         angles = self.scanners.geometry(rng, size).angles_deg
-        angles = np.linspace(-1, 1, min(len(angles), int(rng.integers(30, 70)))) * np.ptp(angles) / 2
+        angles = _thinned(angles, int(rng.integers(30, 70)))
         geometry, shape = plate_scanner(rng) if is_plate else cone_scanner(rng, angles, size)
         points = lattice(Grid(shape).refined(OVERSAMPLING).shape, 1 / OVERSAMPLING)
         fine = self._material(rng, split, points, is_plate)
@@ -129,15 +162,14 @@ class VolumeData(PhantomData):
             fine = self._material(rng, split, points, is_plate)
         fine = self._on_pedestal(rng, fine) * _plate_mask(rng, points) if is_plate else fine
         truth, clean = measure_volume(fine, geometry, Grid(shape))
-        scan = Scan(self._noisy(rng, clean, True, False, 1, is_plate), geometry).to(device)
-        return training_batch(truth, Problem.of(scan, Grid(shape)))
+        sinogram, weights = self._measured(rng, clean, True, False, 1, is_plate)
+        return training_batch(truth, Problem.of(Scan(sinogram, geometry, weights=weights), Grid(shape)))
 
     def _geometry(self, rng: Generator, size: int, enlargement: float) -> Geometry:
         geometry = self.scanners.geometry(rng, size)
         views = len(geometry.angles_deg)
         kept = max(min(views, 16), round(views / enlargement))
-        first, last = geometry.angles_deg[[0, -1]]
-        return geometry if kept == views else geometry.replace(angles_deg=np.linspace(first, last, kept))
+        return geometry.replace(angles_deg=_thinned(geometry.angles_deg, kept))
 
     def _slices(self, rng: Generator, split: Split, size: int, signed: bool, is_detail: bool) -> Tensor:
         count = max(1, self.batch_size // 4) if size == self._large_size else self.batch_size
@@ -156,7 +188,8 @@ class VolumeData(PhantomData):
         # Coarse levels see a volume's slices closer together than their pixels. Far apart, they are single slices.
         step = rng.choice([1.0, log_uniform(rng, 0.25, 1), log_uniform(rng, 1, 2.5)], p=[0.73, 0.16, 0.11])
         step = 9.0 if rng.random() < self.unlinked_share else step
-        points = lattice((self.batch_size, *(OVERSAMPLING * side for side in shape)), 1 / OVERSAMPLING, float(step))
+        depth = self.block_depth if step < 3 else self.batch_size
+        points = lattice((depth, *(OVERSAMPLING * side for side in shape)), 1 / OVERSAMPLING, float(step))
         while True:
             values = self._material(rng, split, points, is_sheet or signed)
             if not (values.std((-2, -1)).min() > 0.02 * (step > 3) and values.std() > 0.02):
@@ -172,11 +205,17 @@ class VolumeData(PhantomData):
         """One of the solids, in an outline unless it ``fills_space``."""
         shares = np.array(list(self.solid_shares.values()), float)
         name = list(self.solid_shares)[rng.choice(len(shares), p=shares / shares.sum())]
+        if fills_space and name in _COMPACT:
+            name = "volumes" if "volumes" in self._solids[split] else "grains"
         values = self._solid(rng, split, name, points)
-        if name not in ("ellipsoids", "extruded"):
+        if name == "parts" and rng.random() < 0.3:
+            values = textured(rng, values, points)
+        if name not in ("ellipsoids", "extruded", *_COMPACT):
             values = regraded(rng, values)
             values = textured(rng, values, points) if name != "volumes" and rng.random() < 0.5 else values
             values = values if fills_space else values * outline_mask(rng, points)
+        if self.insert_share and rng.random() < self.insert_share:
+            values = with_inserts(rng, values, points)
         if rng.random() < self.faulty_share / 2:  # The blur of a focal spot.
             width = OVERSAMPLING * rng.uniform(0.3, 0.9)
             values = torch.from_numpy(ndimage.gaussian_filter(values.numpy(), (width / 2, width, width)))
@@ -188,7 +227,25 @@ class VolumeData(PhantomData):
     def _solid(self, rng: Generator, split: Split, name: str, points: Tensor) -> Tensor:
         if name == "extruded":
             return extruded(rng, self.objects(rng, split, max(points.shape[1:3]), 1)[0], points)
-        return self._real[split](rng, points) if name == "volumes" else SOLIDS[name](rng, points)
+        return self._solids[split][name](rng, points)
+
+    def _measured(
+        self, rng: Generator, clean: Tensor, linked: bool, signed: bool, factor: float, is_sheet: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """The data, and the rays' weights if they differ."""
+        kind, weights, peaks = rng.random(), None, clean.abs().max() if linked else clean.abs().amax((-2, -1), True)
+        if kind < self.clean_share:
+            noise = torch.from_numpy(rng.standard_normal(clean.shape, np.float32))
+            data = clean + peaks * log_uniform(rng, *_CLEAN) * noise
+        elif kind < self.clean_share + self.counted_share and not (signed or is_sheet):
+            low, high = self.scanners.noise
+            data, weights = counted(clean, peaks.reshape(-1, 1, 1) * log_uniform(rng, factor * low, 4 * high), rng)
+            weights = weights if rng.random() < _WEIGHED_SHARE else None
+        else:
+            data = self._noisy(rng, clean, linked, signed, factor, is_sheet)
+        if rng.random() < self.gap_share:
+            weights = with_gaps(data, rng) * (1 if weights is None else weights)
+        return data, weights
 
     def _noisy(
         self, rng: Generator, clean: Tensor, linked: bool, signed: bool, factor: float, is_sheet: bool
@@ -210,12 +267,20 @@ class VolumeData(PhantomData):
         return torch.stack([self.scanners.flawed(sinogram, rng) for sinogram in noisy])
 
 
-def training_batch(truth: Tensor, problem: Problem, *factors: float) -> TrainingBatch:
+def training_batch(truth: Tensor, problem: Problem, coarsening: float = 1, further: float = 1) -> TrainingBatch:
     problem = without_pedestal(problem)
     truth = truth.to(problem.data) / problem.attenuation
-    return TrainingBatch(
-        truth if problem.pedestal is None else problem.inside_support(truth - problem.pedestal), problem, *factors
-    )
+    truth = truth if problem.pedestal is None else problem.inside_support(truth - problem.pedestal)
+    return TrainingBatch(truth, problem, coarsening, further)
+
+
+def _thinned(angles_deg: np.ndarray, most: int) -> np.ndarray:
+    """A turn that was closed stays so."""
+    if len(angles_deg) <= most:
+        return angles_deg
+    closing = angles_deg[-1] + angles_deg[1] - angles_deg[0]
+    is_closed = np.isclose(closing - angles_deg[0], (180, 360)).any()
+    return np.linspace(angles_deg[0], closing if is_closed else angles_deg[-1], most, endpoint=not is_closed)
 
 
 def _plate_mask(rng: Generator, points: Tensor) -> Tensor:

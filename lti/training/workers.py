@@ -1,25 +1,29 @@
 """Batches that are simulated ahead in other processes, so that a GPU does not wait for them."""
 
+import io
 import itertools
 import os
+import pickle
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import torch
-from dask.system import cpu_count
+from lightning.fabric.utilities import suggested_max_num_workers
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from lti.core.devices import sent
 from lti.core.errors import InputError
 
-_MOST_WORKERS = 8
+_MOST_WORKERS = 16
+_BATCHES_AHEAD = 6
+"""For each worker. They arrive in order, and some take ten times as long as others."""
 
 
 def worker_count(given: int | None, device: torch.device, processes: int) -> int:
     """On a CPU, workers would only take cores from the training itself."""
     if given is None:
-        return 0 if device.type == "cpu" else min(_MOST_WORKERS, max(1, cpu_count() // processes - 1))
+        return 0 if device.type == "cpu" else min(_MOST_WORKERS, suggested_max_num_workers(processes))
     return given
 
 
@@ -31,6 +35,7 @@ def made_ahead(make: Callable[[int], Any], first: int, workers: int) -> Callable
         batch_size=None,
         sampler=itertools.count(first),
         num_workers=workers,
+        prefetch_factor=_BATCHES_AHEAD,
         collate_fn=_unchanged,
         worker_init_fn=_leave_the_process_group,
         multiprocessing_context="spawn",
@@ -40,10 +45,42 @@ def made_ahead(make: Callable[[int], Any], first: int, workers: int) -> Callable
     def draw(device: torch.device) -> Any:
         if isinstance(batch := next(ready), InputError):
             raise batch
-        tensors = {name: value.to(device) for name, value in vars(batch.problem).items() if isinstance(value, Tensor)}
-        return batch._replace(truth=batch.truth.to(device), problem=replace(batch.problem, **tensors))
+        return _unpacked(batch, device)
 
     return draw
+
+
+def on_device(batch: Any, device: torch.device) -> Any:
+    """With every tensor in it there, however deep it lies."""
+    return batch if device.type == "cpu" else _unpacked(_packed(batch), device)
+
+
+def _packed(batch: Any) -> tuple[bytes, list[Any]]:
+    """Its tensors are kept apart, as arrays. In shared memory each would hold a file open while it is in the pool."""
+    numbers: dict[int, int] = {}
+    tensors: list[Tensor] = []
+
+    class Packer(pickle.Pickler):
+        def persistent_id(self, value: Any) -> int | None:
+            if isinstance(value, Tensor) and id(value) not in numbers:
+                numbers[id(value)] = len(tensors)
+                tensors.append(value)
+            return numbers.get(id(value))
+
+    Packer(content := io.BytesIO()).dump(batch)
+    return content.getvalue(), [tensor.numpy() for tensor in tensors]
+
+
+def _unpacked(packed: tuple[bytes, list[Any]], device: torch.device) -> Any:
+    """Only for what ``_packed`` made in this run."""
+    tensors = [torch.from_numpy(array) for array in packed[1]]
+    tensors = [sent(each.float() if each.dtype == torch.float64 else each, device) for each in tensors]
+
+    class Unpacker(pickle.Unpickler):
+        def persistent_load(self, number: int) -> Tensor:
+            return tensors[number]
+
+    return Unpacker(io.BytesIO(packed[0])).load()
 
 
 class _Numbered(Dataset):
@@ -52,7 +89,7 @@ class _Numbered(Dataset):
 
     def __getitem__(self, number: int) -> Any:
         try:
-            return self.make(number)
+            return _packed(self.make(number))
         except InputError as error:  # The loader would wrap its one line in a traceback.
             return error
 

@@ -49,6 +49,6 @@ def run_here(plan: Work, batches: Iterable[Batch]) -> Iterator[tuple[Batch, Reco
     with ThreadPoolExecutor(1) as reader:
         batch = next(batches, None)
         while batch is not None:
-            ahead = reader.submit(copy_context().run, next, batches, None)  # With the limit on memory.
+            ahead = reader.submit(copy_context().run, lambda: next(batches, None))  # With the limit on memory.
             yield batch, plan.for_block(batch.block).run(batch.scan)
             batch = ahead.result()

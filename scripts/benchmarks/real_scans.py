@@ -7,7 +7,7 @@ automatic weight and 120 iterations. Pictures go to runs/real_scans.
 
 import tempfile
 from collections.abc import Iterator, Sequence
-from itertools import zip_longest
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -66,7 +66,7 @@ def run(
             yield row | {"over the better": errors[plan.method] / min(errors.values()), "warnings": len(plan.warnings)}
             shown = {"all views": truth} | {f"{m}, {cut}": result.image.numpy() for m, result in results.items()}
             pictures.append([(label, volume[len(volume) // 2]) for label, volume in shown.items()])
-        rows = [first + second for first, second in zip_longest(pictures[::2], pictures[1::2], fillvalue=[])]
+        rows = [list(chain(*pictures[first : first + 2])) for first in range(0, len(pictures), 2)]
         save_sheet(rows, _PICTURES / f"{name}.png", 200, force=True)
 
 

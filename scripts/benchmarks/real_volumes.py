@@ -20,12 +20,12 @@ from lti.pipeline.reconstruct import reconstruct
 _TUNING_SLICES, _SCORED_SLICES = range(20, 28), range(110, 126)
 
 
-def run() -> Iterator[dict[str, Any]]:
+def run(model: Any = None) -> Iterator[dict[str, Any]]:
     for name in (*UNSEEN_VOLUMES, *TEST_VOLUMES):
         for noise in (0.005, 0.03):
             case = block_case(name, _SCORED_SLICES, noise)
             classical = relative_error(tuned_tv(case, block_case(name, _TUNING_SLICES, noise)), case.truth)
-            linked, alone = reconstruct(case.scan), reconstruct(case.scan, linked=False)
+            linked, alone = reconstruct(case.scan, model=model), reconstruct(case.scan, model=model, linked=False)
             yield {
                 "volume": name,
                 "noise": noise,

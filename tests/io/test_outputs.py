@@ -218,8 +218,9 @@ def test_a_trained_model_and_a_table_of_scores_are_replaced_only_by_force(folder
     assert [run(f"{TRAIN} output=run"), run(f"{EVALUATE} output=run")] == [0, 0]
     Path("run/last.ckpt").unlink()
     before = contents(folder)
-    for command in (TRAIN, f"{TRAIN} resume=true", EVALUATE):
+    for command in (TRAIN, EVALUATE):
         assert "--force" in refused(*command.split(), "output=run")
+    assert "another network" in refused("train", "experiment=lti", "resume=true", "output=run")
     assert "input" in refused(*TRAIN.split(), "output=run", "init=run/model.safetensors", "--force")
     with pytest.raises(lti.InputError, match="trained model"):
         lti.save_model(lti.load_model("unet"), "run/model.safetensors")

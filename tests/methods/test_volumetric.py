@@ -13,6 +13,7 @@ from lti.evaluation.datasets import Setting, simulated_cases, teaching_scan
 from lti.evaluation.metrics import matthews, trust_scores
 from lti.io.hdf5 import save_scan
 from lti.methods.cascade import adaptation
+from lti.networks.cascade import Question
 from lti.networks.store import build_model, grown_from
 from lti.networks.unet import Context
 from lti.phantoms.simulate import measure
@@ -40,8 +41,8 @@ def test_a_model_that_grows_links_starts_as_it_was():
     images, conditions = [torch.rand(3, 32, 32) for _ in range(3)], torch.rand(3, 4)
     context = Context(torch.rand(1, 2, 32, 32), torch.rand(3, 4), True)
     with torch.no_grad():
-        grown = grown_from(old, volumetric=True)(*images, conditions, 0, context)
-    torch.testing.assert_close(grown.image, old(*images, conditions, 0).image, atol=1e-4, rtol=1e-4)
+        grown = grown_from(old, volumetric=True)(Question(*images, conditions, 0, context))
+    torch.testing.assert_close(grown.image, old(Question(*images, conditions, 0)).image, atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", SOLIDS)
@@ -137,7 +138,7 @@ def test_auto_keeps_its_model_on_a_real_disc_at_30_degrees(data):
 
 def test_an_adapted_model_is_kept_only_if_it_predicts_withheld_views_better(tall, tmp_path, monkeypatch):
     scan, poor = tall[1].with_rays(lambda rays: rays[:24]), lti.load_model("general")
-    poor.block.head.bias[:4] += 0.3  # A fault that a few steps correct.
+    poor.block.head.bias[:4] -= 0.5  # A fault that a few steps correct.
     steps = itertools.count()
     monkeypatch.setattr(adaptation, "time", SimpleNamespace(monotonic=lambda: 4.0 * next(steps)))
     result = lti.reconstruct(scan, "cascade", model=poor, adapt=1, fast=True)

@@ -115,3 +115,12 @@ def test_a_model_of_format_5_gives_what_it_gave():
     result = lti.reconstruct(lti.load(HERE / "scan_1.h5"), "cascade", model=model)
     for name, stored in np.load(HERE / "outputs_5.npz").items():
         assert error(getattr(result, name), stored) < 5e-3
+
+
+@pytest.mark.parametrize("name", ["slice", "stack"])
+def test_a_model_of_format_6_gives_what_it_gave(name):
+    scan = lti.load(HERE / "scan_1.h5")
+    if name == "stack":
+        scan = lti.Scan(scan.sinogram * torch.tensor([1, 0.5, 0.8])[:, None, None], scan.geometry, scan.grid)
+    result = lti.reconstruct(scan, "cascade", model=HERE / "cascade_6.safetensors", linked=name == "stack")
+    assert error(torch.stack([result.image, result.uncertainty]), np.load(HERE / "outputs_6.npz")[name]) < 5e-3

@@ -2,7 +2,7 @@ import csv
 import signal
 import subprocess
 import sys
-from types import SimpleNamespace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -65,7 +65,6 @@ def test_every_experiment_exports_a_model_that_runs(train, request, name):
     blocks = ["data.block_sizes=[16]", "data.detail_share=0"] if name in ("general", "ct") else []
     blocks += ["data.block_sizes=[32]"] * (name in WITH_BLOCKS)
     blocks += ["init=null"] * (name == "general")
-    blocks += ["model.module.tied_share=0"] * (name == "general-from-scratch")  # A copy is no small step.
     path = train(f"experiment={name}", *SMALL, *blocks, "trainer.max_steps=2")
     torch.manual_seed(0)
     config = OmegaConf.load(path.with_name("config.yaml"))
@@ -120,15 +119,15 @@ def test_fine_tuning_on_a_folder_with_a_scans_geometry(train, lti_command, tmp_p
 def test_two_processes_train_on_different_phantoms(tmp_path):
     spy = tmp_path / "spy.py"
     spy.write_text(
-        "import atexit, glob, sys\n"
+        "import atexit, glob, sys, torch\n"
         "threads = lambda: [open(name).read() for name in glob.glob('/proc/self/task/*/comm')]\n"
         "atexit.register(lambda: print('threads at the end:', threads()))\n"
         "from lti.cli.main import main\n"
         "from lti.training.data import PhantomData\n"
         "example = PhantomData.example\n"
-        "def noted(self, split, *rest):\n"
-        "    batch = example(self, split, *rest)\n"
-        "    with open(f'{split}{self.trainer.global_rank}.txt', 'a') as file:\n"
+        "def noted(self, split, key):\n"
+        "    batch = example(self, split, key)\n"
+        "    with open(f'{split}{torch.distributed.get_rank()}.txt', 'a') as file:\n"
         "        print(float(batch.truth.sum()), file=file)\n"
         "    return batch\n"
         "PhantomData.example = noted\n"
@@ -190,10 +189,17 @@ def test_a_signal_saves_the_run(train, lti_command, tmp_path, monkeypatch, numbe
     assert read_header(train(*TINY, "trainer.max_steps=3", "resume=true"))["steps"] == 3
 
 
-def test_a_resumed_run_draws_no_batch_again_though_a_step_takes_several():
-    data = PhantomData({"ellipses": 1}, Scanners())
-    data.trainer = SimpleNamespace(global_rank=0, global_step=5, accumulate_grad_batches=4)
-    assert next(iter(data.train_dataloader())).args == ("train", (0, 20))
+@pytest.mark.parametrize("kept", ["last.ckpt", "model.safetensors"])
+def test_a_resumed_run_draws_no_batch_again_though_a_step_takes_several(train, monkeypatch, kept):
+    keys, example = [], PhantomData.example
+    monkeypatch.setattr(PhantomData, "example", lambda data, *key: (keys.append(key), example(data, *key))[1])
+    several = [*TINY, "schedule.batches_a_step=2", "+trainer.accumulate_grad_batches=2"]
+    path = train(*several, "trainer.max_steps=2")
+    path.with_name(({"last.ckpt", "model.safetensors"} - {kept}).pop()).unlink()
+    before = len([key for key in keys if key[0] == "train"])
+    assert read_header(train(*several, "trainer.max_steps=3", "resume=true"))["steps"] == 3
+    drawn = [key for key in keys if key[0] == "train"]
+    assert (before, len(drawn), len(set(drawn))) == (8, 12, 12)
 
 
 def test_one_device_in_a_slurm_job_and_a_resume_with_another_network(train, refused, monkeypatch):
@@ -203,3 +209,13 @@ def test_one_device_in_a_slurm_job_and_a_resume_with_another_network(train, refu
     again = [*TINY, "trainer.max_steps=2", "resume=true", f"output={folder}", "model.network.widths=[8,8,8,16]"]
     assert "widths=[8, 8, 8, 8]" in refused("train", *again)
     assert (folder / "config.yaml").read_text() == config
+
+
+@pytest.mark.parametrize("experiment", ["finetune", pytest.param("ct", marks=pytest.mark.public_data)])
+def test_a_model_of_two_networks_is_fine_tuned_as_any_other(train, tmp_path, experiment):
+    start = Path(__file__).parents[1] / "stored" / "cascade_6.safetensors"
+    np.save(tmp_path / "images.npy", np.random.default_rng(0).random((4, 32, 32)))
+    own = [f"data.path={tmp_path / 'images.npy'}"] if experiment == "finetune" else ["data.block_sizes=[32]"]
+    path = train(f"experiment={experiment}", f"init={start}", *own, *SMALL, "trainer.max_steps=2")
+    assert lti.load_model(path).config == lti.load_model(start).config
+    assert 0 < error(weights(path), weights(start)) < 0.05

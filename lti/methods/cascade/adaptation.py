@@ -9,7 +9,6 @@ import random
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,7 @@ from lti.core.progress import listening, report
 from lti.core.scan import Constraints, Scan
 from lti.methods.cascade.effort import has_levels
 from lti.methods.cascade.method import CascadeOptions, settle, solve
-from lti.methods.cascade.replay import ReplayBuffer, TrainingBatch
+from lti.methods.cascade.replay import ReplayBuffer, TrainingBatch, Unfinished, begun
 from lti.networks.cascade import CascadeModel
 from lti.networks.muon import Muon, parameter_groups
 from lti.networks.selection import NamedModel
@@ -89,6 +88,10 @@ def _train(model: CascadeModel, problem: Problem, reconstruct: Callable[[], Tens
     began, volume, done = time.monotonic(), reconstruct(), 0
     # The half-adapted model gives better planes, if there is time to ask it.
     renews, began = time.monotonic() - began < 0.15 * seconds, time.monotonic()
+
+    def new_batch() -> Unfinished:
+        return begun(model.config, _batch(rng, problem, volume, rng.random() < detail_share))
+
     while (progress := (time.monotonic() - began) / seconds) < 1:
         if renews and progress > 0.4:
             volume, renews = reconstruct(), False
@@ -97,7 +100,7 @@ def _train(model: CascadeModel, problem: Problem, reconstruct: Callable[[], Tens
         for group in optimiser.param_groups:
             group["lr"] = _LEARNING_RATE * group.get("rate", 1) * min(done / _WARM_UP_STEPS, 1, 1.5 * (1 - progress))
         with listening(None):
-            loss = replay.loss(partial(_batch, rng, problem, volume, rng.random() < detail_share))
+            loss = replay.loss(new_batch)
         optimiser.zero_grad()
         loss.backward()
         if torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0).isfinite():

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
+from lti.core.devices import uploaded
 from lti.networks.cascade import brightness
 from lti.operators.backprojection import coverage
 from lti.problem.problem import Problem
@@ -23,12 +24,16 @@ def context_planes(problem: Problem) -> Tensor:
 
 
 def context_conditions(problem: Problem, peak: Tensor, is_detail: bool) -> Tensor:
-    """The sign, the kind of stage, how sparse the views are for a detail level's size, and very heavy noise."""
+    """The sign, the kind of stage, how sparse a detail level's views are, very heavy noise, and very little.
+
+    The last tells clean data from those whose noise is as large as the grid's own misfit.
+    """
     arc, views = max(problem.geometry.wedge.measured_deg, 10), len(problem.geometry.angles_deg)
     sparsity = min(max(math.log(arc / views * side_of(problem) / 128), -1), 2.5)
     noise = (problem.misfit / peak / problem.ray_density**0.5)[:, 0]
-    fixed = noise.new_tensor([not problem.nonnegative, is_detail, sparsity * is_detail])
-    return torch.cat([fixed.expand(len(noise), -1), (noise / 0.5).log().clamp(0, 3)], 1)
+    fixed = uploaded([not problem.nonnegative, is_detail, sparsity * is_detail], noise)
+    cleanness = (1 - problem.noise / problem.misfit)[:, 0].expand_as(noise)
+    return torch.cat([fixed.expand(len(noise), -1), (noise / 0.5).log().clamp(0, 3), cleanness], 1)
 
 
 def side_of(problem: Problem) -> float:
@@ -44,5 +49,5 @@ def volume_peak(problem: Problem, sizes: Tensor) -> Tensor:
         moments = torch.stack([peak.flatten() * mass, mass])
         moments = avg_pool1d(moments, _PEAK_WINDOW, 1, _PEAK_WINDOW // 2)
         peak = (moments[0] / moments[1])[:, None, None]
-    of_the_whole = problem.whole.brightness / float(problem.attenuation.mean()) if problem.whole else 0.0
-    return peak.clamp_min(max(of_the_whole, min(_LEAST_PEAK, 10 * float(problem.noise.mean()))))
+    peak = peak.maximum((10 * problem.noise.mean()).clamp_max(_LEAST_PEAK))
+    return peak.maximum(problem.whole.brightness / problem.attenuation.mean()) if problem.whole else peak

@@ -11,13 +11,14 @@ from torch import Tensor
 
 from lti.core.grid import Grid
 from lti.core.progress import listening, steps
-from lti.methods.cascade.effort import MOST_STAGES, Effort, has_levels
+from lti.methods.cascade.effort import Effort, has_levels
 from lti.methods.cascade.materials import material_of
 from lti.methods.cascade.options import CascadeOptions, Solution
 from lti.methods.cascade.refine import refine
 from lti.methods.cascade.stages import Stage, complete, network_view, next_stage
 from lti.networks.cascade import CascadeModel
 from lti.networks.mirrors import ALL_MIRRORS
+from lti.networks.schedule import Schedule
 from lti.operators.blur import Blur
 from lti.operators.radon import Radon
 from lti.problem.problem import Problem
@@ -70,7 +71,7 @@ def effort_of_one_network(model: CascadeModel, fast: bool, problem: Problem) -> 
     """Mirror images pay only where the coarsest level is also the last."""
     config = model.config
     if fast:
-        return Effort(min(config.stages, MOST_STAGES), 2, 1, 6, False)
+        return Effort(min(config.stages, Schedule.stages), 2, 1, 6, False)
     mirrors = not (problem.geometry.couples_rows or has_levels(problem, model))
     data_steps = config.detail_data_steps or config.data_steps
     return Effort(config.stages, config.detail_stages, config.detail_stages, data_steps, mirrors)

@@ -22,9 +22,6 @@ from lti.problem.problem import Problem
 from lti.problem.regularisation import automatic_weight
 from lti.problem.result import finished, is_image_alone
 
-_SLICE_OVERLAP = 4
-"""Slices further away than this change a linked slice by under 1%."""
-
 
 def cascade(scan: Scan, grid: Grid, options: CascadeOptions) -> Reconstruction:
     """Learned completion that alternates with data steps."""
@@ -106,7 +103,8 @@ def has_tiles(options: CascadeOptions) -> bool:
 
 def coupling(options: CascadeOptions) -> Coupling:
     """Of settled options."""
-    return Coupling(_SLICE_OVERLAP, options.linked) if options.model.model.network.config.volumetric else Coupling()
+    network = options.model.model.network
+    return Coupling(network.schedule.reach, options.linked) if network.config.volumetric else Coupling()
 
 
 def _network(setup: Setup, scan: Scan) -> CascadeModel:

@@ -23,7 +23,7 @@ def levels_below(upright: Rescaled, model: CascadeModel) -> list[Rescaled]:
 
     Sizes go by the image before it was turned: the empty corners that turning adds hold no shape.
     """
-    factor = side_of(upright.parent) / model.config.resolution
+    factor = side_of(upright.parent) / model.schedule.resolution
     count = level_count(factor)
     levels: list[Rescaled] = []
     for _ in range(count):
@@ -42,17 +42,17 @@ def climb(
     upright = rescaled(problem, 1, upright_turn(problem))
     levels = levels_below(upright, model)
     coarsest = levels[0].problem if levels else upright.problem
-    mirrors, share = ALL_MIRRORS if effort.averages_mirrors else None, model.config.refinement_share
+    mirrors, share = ALL_MIRRORS if effort.averages_mirrors else None, model.schedule.refinement_share
     subsets = Subsets(coarsest) if effort.has_subsets else None
     stage, history = complete(
         coarsest, model, effort.stages, mirrors, effort.averaged_stages, effort.start_length, effort.data_steps, subsets
     )
     image, log_error = coarsest.feasible(stage.image), stage.log_error
     image = _refined(coarsest, image, smoothing, share) if levels else image
-    doubt = log_error + math.log(effort.coarse_doubt or 1)
+    doubt = log_error + math.log(model.schedule.coarse_doubt or 1)
     for level in levels:
         count = effort.last_stages if level is levels[-1] else effort.detail_stages
-        doubt = level.to_parent(doubt)
+        doubt = level.to_parent(log_error if model.learns_intervals else doubt)
         image, log_error = with_detail(level.parent, model, level.to_parent(image), doubt, count, effort)
     image = problem.feasible(upright.to_parent(image))
     if effort.refines_last:
@@ -67,12 +67,14 @@ def with_detail(
     problem: Problem, model: CascadeModel, coarser: Tensor, doubt: Tensor, count: int, effort: Effort
 ) -> tuple[Tensor, Tensor]:
     """The image after ``count`` detail stages, and the logarithm of its error, which keeps ``doubt``."""
-    stage = first_detail_stage(problem, coarser)._replace(log_error=doubt)
+    stage = first_detail_stage(problem, coarser, model.config)._replace(log_error=doubt)
+    stage = stage._replace(doubt=doubt) if model.learns_intervals else stage
     stage = stage._replace(subsets=Subsets(problem)) if effort.has_subsets else stage
     for _ in steps("detail", count):
         with listening(None):
             stage = next_stage(problem, model, stage, in_turn(stage), effort.detail_data_steps)
-    return problem.feasible(stage.image), stage.log_error.maximum(doubt) if effort.coarse_doubt else stage.log_error
+    log_error = stage.log_error.maximum(doubt) if model.schedule.coarse_doubt else stage.log_error
+    return problem.feasible(stage.image), log_error
 
 
 def _refined(problem: Problem, image: Tensor, smoothing: float, share: float) -> Tensor:

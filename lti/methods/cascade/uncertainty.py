@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, interpolate
+from torch.nn.functional import adaptive_avg_pool1d, avg_pool2d, interpolate
 
 from lti.methods.cascade.context import side_of, volume_peak
 from lti.problem.planes import as_slices
@@ -26,10 +26,15 @@ def stretched(problem: Problem, image: Tensor, error: Tensor, power: float) -> T
     stack, (rows, columns) = as_slices(problem), error.shape[-2:]
     down, across = (max(1, round(_CELLS * side / side_of(stack))) for side in (rows, columns))
     relative = (error / volume_peak(stack, image.abs())).clamp_min(1e-6)
-    logarithms = adaptive_avg_pool2d(relative.log()[:, None], (down, across))
+    logarithms = (_cell_means(rows, down, error) @ relative.log() @ _cell_means(columns, across, error).T)[:, None]
     typical = avg_pool2d(logarithms, _CELLS_A_REGION, 1, _CELLS_A_REGION // 2, count_include_pad=False).exp()
     factor = interpolate((typical / _SMALL_ERROR).clamp_min(1) ** power, (rows, columns), mode="bilinear")[:, 0]
     return error * factor + _EDGE_DOUBT * _slope(image)
+
+
+def _cell_means(size: int, cells: int, like: Tensor) -> Tensor:
+    """[cell, pixel]: adaptive pooling as a matrix, since MPS pools only to sizes that divide."""
+    return adaptive_avg_pool1d(torch.eye(size), cells).T.to(like)
 
 
 def _slope(image: Tensor) -> Tensor:

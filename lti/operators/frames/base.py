@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lti.core.devices import sent
 from lti.core.wedge import Wedge
 from lti.operators.base import LinearOperator
 
@@ -53,7 +54,8 @@ class Frame(LinearOperator):
         """One value a subband ``[..., subband]``, shaped to broadcast against coefficients."""
         if self.counts is None:
             return values[..., None, None]
-        return values.repeat_interleave(torch.tensor(self.counts, device=values.device), dim=-1)[..., None]
+        counts = sent(torch.tensor(self.counts), values.device)
+        return values.repeat_interleave(counts, dim=-1, output_size=sum(self.counts))[..., None]
 
     def modulus(self, coefficients: Tensor) -> Tensor:
         """The size of each coefficient, shaped to broadcast against them."""

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from lti.core.devices import sent
 from lti.core.errors import InputError
 from lti.core.grid import Grid
 from lti.operators.base import largest_eigenvalue
@@ -138,7 +139,7 @@ def _filters(is_deep: bool, side: int, dtype: torch.dtype, device: torch.device,
             passes = [coldfilt(unit, library.h0b, library.h0a, False), coldfilt(unit, library.h1b, library.h1a, True)]
         else:
             passes = [colfilter(unit, library.h0o), colfilter(unit, library.h1o)]
-        matrix = torch.cat(passes, 2)[0, 0].to(device, dtype)
+        matrix = sent(torch.cat(passes, 2)[0, 0].to(dtype), device)
         matrix = matrix.T.contiguous() if transposed else matrix
         return matrix.to_sparse() if side > _MOST_DENSE_SIDE else matrix
 

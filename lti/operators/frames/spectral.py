@@ -9,6 +9,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from lti.core.devices import sent
 from lti.operators.frames.base import Frame, filter_bank, filter_bank_adjoint
 from lti.operators.frames.windows import Window
 
@@ -45,7 +46,7 @@ class SpectralFrame(Frame):
         if last is None or last[0] != kept:
             chosen = [window for window, is_kept in zip(self._windows, kept, strict=True) if is_kept]
             last = self._last_kept = kept, self._energy(chosen)
-        return torch.fft.irfft2(torch.fft.rfft2(image) * last[1].to(image), self.shape)
+        return torch.fft.irfft2(torch.fft.rfft2(image) * sent(last[1].to(image.dtype), image.device), self.shape)
 
     def _forward(self, batch: Tensor) -> Tensor:
         if not self.decimated:
@@ -87,8 +88,8 @@ class SpectralFrame(Frame):
                     source[places], values[places] = _flat_index(window, self.shape), window.values
                     begin += block.box[0] * block.box[1]
             # Complex, since torch multiplies two complex tensors faster than a complex and a real one.
-            factors = torch.from_numpy(values).to(batch.dtype.to_complex()).to(batch.device)
-            self._tensors[key] = torch.from_numpy(source).to(batch.device), factors
+            factors = sent(torch.from_numpy(values).to(batch.dtype.to_complex()), batch.device)
+            self._tensors[key] = sent(torch.from_numpy(source), batch.device), factors
         return self._tensors[key]
 
     def _energy(self, windows: list[Window]) -> Tensor:

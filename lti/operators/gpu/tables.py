@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lti.core.devices import sent, uploaded
+
 
 class Sheets(NamedTuple):
     """Rays that cross every plane of a volume ``[plane, side, inner]``. In 2D a sheet is one ray, and inner is 1.
@@ -27,7 +29,7 @@ class Sheets(NamedTuple):
     def of(cls, table: np.ndarray, rays: int, numbers: np.ndarray, planes: int, like: Tensor) -> "Sheets":
         pitch, pitch_slope, least_pitch = table[4:]
         reaches_source = bool((pitch - np.abs(pitch_slope) * planes / 2 < least_pitch).any())
-        return cls(uploaded(table, like), rays, torch.tensor(numbers).to(like.device), reaches_source)
+        return cls(uploaded(table, like), rays, sent(torch.tensor(numbers), like.device), reaches_source)
 
 
 class Kernels(Protocol):
@@ -45,11 +47,6 @@ class Kernels(Protocol):
         ``images`` are [view, sheet, ray]. ``matrices`` [view, 3, 4] take (p, q, inner, 1) to (sheet·w, ray·w, w), and
         only the ray depends on the inner axis. A view is left out where w is under ``NEAREST``.
         """
-
-
-def uploaded(values: np.ndarray, like: Tensor) -> Tensor:
-    """Cast on the host, since Apple's GPUs have no float64."""
-    return torch.from_numpy(np.ascontiguousarray(values)).to(like.dtype).to(like.device)
 
 
 def centred(count: int, like: Tensor) -> Tensor:

@@ -5,13 +5,13 @@ from numba import prange
 from torch import Tensor
 from torch.nn.functional import pad
 
+from lti.core.devices import uploaded
 from lti.core.geometry import FanBeam, Geometry
 from lti.core.grid import Grid
 from lti.operators.base import LinearOperator, is_traced
 from lti.operators.compiled import compiled, parallel_section, thread_count
 from lti.operators.gpu import torch_kernels
 from lti.operators.gpu.selection import kernels_for
-from lti.operators.gpu.tables import uploaded
 from lti.operators.radon.rays import FRACTION_BITS, FRACTION_MASK, FRACTION_UNIT
 from lti.operators.simd import Lanes, add, load, scale, store, subtract
 

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lti.operators.gpu.tables import centred, uploaded
+from lti.core.devices import uploaded
+from lti.operators.gpu.tables import centred
 
 _GROUP_PIXELS = 1 << 22
 

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lti.core.devices import uploaded
 from lti.core.geometry3d import Geometry3D
 from lti.core.grid import Grid
 from lti.operators.base import LinearOperator
 from lti.operators.gpu import torch_kernels
 from lti.operators.gpu.sampling import sample, sample_transposed, sampling_grid
 from lti.operators.gpu.selection import kernels_for
-from lti.operators.gpu.tables import uploaded
 from lti.operators.radon3d.bundles import axis_order, trace
 from lti.operators.radon3d.groups import Group, grouped, mapped
 

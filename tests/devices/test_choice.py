@@ -174,7 +174,7 @@ def test_the_benchmark_runs_on_the_device_and_waits_for_it(gpus, monkeypatch, ca
     assert waits[-3:] == ["cuda", "work", "cuda"]
 
 
-@pytest.mark.parametrize(("device", "message"), [("cuda", "startup runs on the CPU only"), ("nowhere", "cannot use")])
+@pytest.mark.parametrize(("device", "message"), [("cuda", "startup takes no --device"), ("nowhere", "cannot use")])
 def test_the_benchmark_refuses_what_it_cannot_measure(gpus, device, message):
     gpus(8)
     with pytest.raises(SystemExit, match=message):
