@@ -100,9 +100,9 @@ def with_alignment_file(
     elif recording.is_tilt_series and not recording.is_aligned and options.align is None and len(shape) == 3:
         recording, given = _with_file_beside(recording, path, options)
     unreadable = [note for note in recording.notes if note.startswith(UNREADABLE_ANGLES)]
-    if unreadable and recording.angles is None and not options.given("angles", "vectors"):
+    if unreadable and recording.angles is None and not options.given("angles", "vectors", "matrices"):
         raise InputError(unreadable[0].removeprefix(UNREADABLE_ANGLES))
-    if recording.is_tilt_series and recording.tilt_axis_deg is None and options.vectors is None:
+    if recording.is_tilt_series and recording.tilt_axis_deg is None and not options.places_each_view:
         recording = _noted(recording, "no file gives the tilt axis's angle, so the volume may be a mirror image.")
     return along_the_axis(recording, options), given
 
@@ -190,7 +190,9 @@ def found_alignment(
     # Reading rows as bins mirrors the views. Reversing the aligned bins makes that a rotation, by −90°.
     is_transposed, stated = _is_transposed(still.frames), recording.tilt_axis_deg
     guess = 0.0 if stated is None else -(stated + 90) if is_transposed else stated
-    is_symmetric = geometry.is_planar and not (geometry.detector_offset or options.given("vectors", *TILT_KEYS))
+    is_symmetric = geometry.is_planar and not (
+        geometry.detector_offset or options.given("vectors", "matrices", *TILT_KEYS)
+    )
     is_mirrored = is_transposed and is_symmetric and (stated is not None or math.isinf(geometry.source_distance))
     if abs(guess % 360 - 180) < 45 or (stated is not None and is_mirrored):
         # Even views that are not aligned need the half turn, or the volume has the wrong hand.

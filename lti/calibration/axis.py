@@ -7,12 +7,14 @@ from lti.calibration.findings import Findings
 from lti.calibration.fit import CoarseFit
 from lti.calibration.offset import Offset, offset_from_moments
 from lti.calibration.opposite import offset_from_opposite_rays
+from lti.calibration.pose import is_narrow, seen_share_of_an_offset
 from lti.core.equivalence import level_rows
 from lti.core.errors import InputError
 from lti.core.geometry import Geometry
 from lti.core.scan import Scan
 from lti.problem.levels import as_slice, spread_over, typical_weight, weighted_rays
 from lti.problem.source import Source, views_in_use
+from lti.region.shadow import Shadow
 
 _HARMLESS_SHARE, _HARMLESS_BINS = 0.0005, (0.12, 0.25)
 """A smaller error of the centre is left alone: this share of the detector, within these limits."""
@@ -31,9 +33,12 @@ _LEVELS = (28, 56, 112)
 
 
 def significant_offset(
-    found: Offset, geometry: Geometry, is_fitted: bool, is_asked: bool, findings: Findings
+    found: Offset, geometry: Geometry, is_fitted: bool, is_asked: bool, is_assumed: bool, findings: Findings
 ) -> float | None:
-    """What to add to the detector offset, if anything. ``is_asked`` makes it an error not to know."""
+    """What to add to the detector offset, if anything. ``is_asked`` makes it an error not to know.
+
+    ``is_assumed`` says that neither the file nor the user has placed the axis.
+    """
     (change, why, uncertainty), stated, count = found, geometry.detector_offset, geometry.detector_count
     is_sure, within = uncertainty <= max(_SURE_BINS, _SURE_SHARE * count), f"only to ±{uncertainty:.1f} bins"
     shift = 0.0 if change is None else abs(change) / geometry.detector_spacing
@@ -58,7 +63,9 @@ def significant_offset(
         )
         if is_asked:
             raise InputError(f"{unknown}: give --detector-offset or --center a number")
-        findings.note(f"{unknown}. It stays {stated:g}. If you know the axis, give --center.")
+        may_show = min(uncertainty, _VAGUE_SHARE * count) * seen_share_of_an_offset(geometry) > _SURE_BINS / 2
+        say = findings.warn if is_assumed and change is not None and may_show else findings.note
+        say(f"{unknown}. It stays {stated:g}. If you know the axis, give --center.")
     return None
 
 
@@ -71,7 +78,7 @@ def estimate_offset(source: Source, fitted: Offset, is_sound: bool) -> Offset:
     best = min(quick := quick_offset(source), fitted, key=lambda offset: offset.uncertainty)
     if is_sound and best.uncertainty > max(_SURE_BINS / 2, _SURE_SHARE * source.geometry.detector_count):
         best = min(_sharpest_offset(source), best, key=lambda offset: offset.uncertainty)
-    if quick.value is None or best.value is None:
+    if quick.value is None or best.value is None or (best is fitted and not is_narrow(source.geometry)):
         return best
     # On a narrow arc hardening can pass for an offset. Only the quick estimates' errors allow for that.
     gap = abs(quick.value - best.value) / source.geometry.detector_spacing
@@ -104,8 +111,12 @@ def _sharpest_offset(source: Source) -> Offset:
     change, scan = 0.0, source.overview
     if (level := level_rows(scan.geometry, len(scan.sinogram))) is not None:
         scan = replace(scan.rows(as_slice(level.rows)), geometry=level.geometry)
+    # Matter far outside the field raises each view's level, and a far offset would pass for that.
+    has_levels = Shadow.of(scan).leaves_field
+    if has_levels and is_narrow(scan.geometry):
+        return found
     for bins in _LEVELS[: 1 if level is None else 3]:
-        coarse = CoarseFit.of(shifted(scan, change), None, bins)
+        coarse = CoarseFit.of(shifted(scan, change), None, bins, has_levels)
         if coarse is not None and (estimate := coarse.offset()) is not None:
             change += estimate.value
             found = Offset(change, _SHARPNESS, estimate.uncertainty / source.geometry.detector_spacing)

@@ -1,7 +1,7 @@
 """Views that hold no picture of the object: blocked by a rig, taken with the shutter closed, or never written."""
 
 import numpy as np
-from scipy.ndimage import find_objects, label
+from scipy.ndimage import find_objects, label, median_filter
 
 from lti.problem.noise import fine_detail
 
@@ -30,8 +30,9 @@ def blank_views(profile: np.ndarray) -> np.ndarray:
         return blank
     parts = np.array_split(profile, min(_BLOCKS, bins // 3), 1)
     blocks = np.stack([np.median(part, 1) for part in parts], 1)
-    # Medians ignore zingers, and means are steadier on the logarithms of a few counts.
-    contrast = np.minimum(blocks.std(1), np.std([part.mean(1) for part in parts], 0))
+    # A short median ignores zingers but not a narrow object. Plain means are steadier on the logarithms of few counts.
+    smoothed = np.array_split(median_filter(profile, (1, 3), mode="mirror"), len(parts), 1)
+    contrast = np.min([np.std([part.mean(1) for part in each], 0) for each in (parts, smoothed)], 0)
     # The mean, as the logarithm of a few counts takes few distinct values and most of its differences can be 0.
     detail = fine_detail(profile)
     noise = np.maximum(np.median(detail, 1), 0.5 * detail.mean(1))

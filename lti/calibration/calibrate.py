@@ -18,6 +18,7 @@ from lti.calibration.bad_rays import BadRays
 from lti.calibration.collimator import inside_the_beam
 from lti.calibration.conversion import Conversion
 from lti.calibration.cryo import cryo_filter
+from lti.calibration.curvature import Flattening
 from lti.calibration.decision import decided_pose
 from lti.calibration.filtered import FilteredViews, ViewFilter
 from lti.calibration.findings import STARVED_SHARE, Findings
@@ -88,6 +89,8 @@ class Calibration:
         self._gains: np.ndarray | float = 1.0
         self._aligner: Resampler | None = None
         self._unshifter: Resampler | None = None
+        self.flattening = Flattening.of(geometry) if options.curved else None
+        self._flattener = self.flattening and Resampler(self.flattening, (self._row_count, bins))
         self._filtered: FilteredViews | None = None
         self._poser: Resampler | None = None
         self._pixel_gains: PixelGains | None = None
@@ -104,13 +107,14 @@ class Calibration:
             shifts = recording.shifts[:, ::-1] * (1, self._row_count > 1)
             self._unshifter = Resampler(Transforms.undoing(shifts), (self._row_count, bins))
             findings.note(f"the object's recorded movements, of up to {np.abs(shifts).max():.3g} pixels, were undone.")
-        else:
+        elif self.flattening is None:
             self._held = range(self._row_count)[rows], self._levelled(rays)
+        self.geometry = geometry if self.flattening is None else self.flattening.flat
 
     def find_pose(self, unknown_unit: np.ndarray | None, given: AlignmentFile | None) -> None:
         """``unknown_unit`` holds the file's angles, if nothing says whether they are degrees."""
         options, recording, findings = self._options, self._recording, self._findings
-        is_free = options.mend and options.vectors is None
+        is_free = options.mend and not options.places_each_view
         if is_free and unknown_unit is not None:
             radians = self._source(self.geometry.at_angles(np.rad2deg(unknown_unit)))
             if in_radians(self._source(), radians, float(np.ptp(unknown_unit)), findings):
@@ -132,7 +136,7 @@ class Calibration:
                     "and may leave some blur. Use --align to accept that, or --no-align to keep them."
                 )
                 found = find_pose(self._steady())
-            self._apply(decided_pose(found, self._steady, options, recording.is_cone, findings))
+            self._apply(decided_pose(found, self._steady, options, recording, findings))
             if found is not None and options.mend and not found.is_gross:
                 self._find_response(found)
         if options.level:
@@ -147,7 +151,7 @@ class Calibration:
 
     def recorded_geometry(self) -> VectorGeometry:
         geometry = as_vectors(self.geometry, self._row_count)
-        for resampler in filter(None, (self._poser, self._aligner, self._unshifter)):
+        for resampler in filter(None, (self._poser, self._aligner, self._unshifter, self._flattener)):
             geometry = resampler.recorded(geometry)
         return geometry
 
@@ -225,7 +229,7 @@ class Calibration:
     def _forget(self) -> None:
         """The rays that were kept are out of date."""
         self._held = None
-        for stage in (self._unshifter, self._aligner, self._filtered, self._poser):
+        for stage in (self._flattener, self._unshifter, self._aligner, self._filtered, self._poser):
             if stage is not None:
                 stage.forget()
 
@@ -268,7 +272,8 @@ class Calibration:
             wanted = range(self._row_count)[rows]
             return self._levelled(self._pixel_gains.corrected(self._without_bad_rays, wanted, self._row_count))
 
-        return seen(rows) if self._unshifter is None else self._unshifter.read(seen, rows)
+        flat = seen if self._flattener is None else partial(self._flattener.read, seen)
+        return flat(rows) if self._unshifter is None else self._unshifter.read(flat, rows)
 
     def _without_bad_rays(self, rows: slice) -> Rays:
         rays = self.conversion.integrals(rows)
@@ -306,7 +311,7 @@ class Calibration:
 
     def _needs_photon_weights(self, rays: Rays) -> bool:
         is_starved = rays.faults["starved"] > STARVED_SHARE * rays.values.size
-        is_logarithm = self.conversion.is_raw or (is_starved and rays.values.max() < 20)
+        is_logarithm = self.conversion.is_raw or (is_starved and rays.values.max() < counts.MOST_INTEGRAL)
         if not is_logarithm or not (is_starved or is_short_of_photons(rays.values[:, self.views])):
             return False
         self._findings.note(

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from lti.calibration import counts
+from lti.calibration.flats import FlatTimes
 from lti.calibration.grid_bars import GridBars
 from lti.calibration.rays import Rays
 from lti.calibration.sheet_values import SheetValues
@@ -28,6 +29,8 @@ class Conversion:
     mend: bool = True
     unwrapping: Unwrapping | None = None
     flats: Frames | None = None
+    flat_times: FlatTimes | None = None
+    """If the flats are not pooled."""
     darks: Frames | None = None
     open_beam: float | None = None
     """Stands in for missing flats."""
@@ -60,7 +63,7 @@ class Conversion:
             rays.values = self.ground - rays.values
         if not self.is_raw:
             return rays
-        flat = self.level(self.flats, slices, self.open_beam or 0.0)
+        flat = self.flat(slices)
         dark = self.level(self.darks, slices, self.dark_level)
         readings, rays.values = rays.values, counts.line_integrals(rays.values, flat, dark)
         if self.mend:
@@ -108,6 +111,12 @@ class Conversion:
         # Unsigned darks lie below any range that overflowed.
         is_wrapped = self.unwrapping is not None and values.dtype.kind in "iu" and frames is not self.darks
         return self.unwrapping(values.astype(float)) if is_wrapped and self.unwrapping else values
+
+    def flat(self, slices: slice) -> np.ndarray:
+        """``[slice, 1 or view, bin]``, or one number."""
+        if self.flats is None or self.flat_times is None:
+            return self.level(self.flats, slices, self.open_beam or 0.0)
+        return self.flat_times.levels(self.fields(self.flats, slices))
 
     def level(self, frames: Frames | None, slices: slice, default: float) -> np.ndarray:
         if frames is None:

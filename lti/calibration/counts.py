@@ -6,6 +6,8 @@ from scipy.ndimage import binary_dilation, median_filter
 from lti.calibration.collimator import outside_the_beam
 from lti.problem.gaps import interpolated
 
+MOST_INTEGRAL = 20
+"""No detector reads the transmission of a larger one."""
 _LEAST_GAIN = 0.02
 """A bin is dead below this share of the usual flat field."""
 _LEAST_TRANSMISSION = 1e-6
@@ -33,7 +35,7 @@ def open_beam(values: np.ndarray) -> float:
 
 
 def unlit_bins(gain: np.ndarray) -> np.ndarray:
-    """Where the flat field less the dark one, ``[slice, 1, detector]``, shows no beam."""
+    """Where the flat field less the dark one, ``[slice, 1 or view, detector]``, shows no beam."""
     return ~(gain > _LEAST_GAIN * np.maximum(np.median(gain, -1, keepdims=True), 0))
 
 
@@ -57,12 +59,12 @@ def without_beam(net: np.ndarray, dark_noise: float) -> tuple[np.ndarray, np.nda
 
 
 def line_integrals(counts: np.ndarray, flat: np.ndarray, dark: np.ndarray) -> np.ndarray:
-    """−log((counts − dark) / (flat − dark)), always finite. ``flat`` and ``dark`` are ``[slice, 1, detector]``.
+    """−log((counts − dark) / (flat − dark)), always finite. ``flat`` and ``dark`` broadcast to ``counts``.
 
     Dead bins are interpolated from their neighbours, and so are lone readings at or under the dark level.
     Wider starved regions count as the weakest reading of their slice.
     """
-    gain = np.broadcast_to(flat - dark, (len(counts), 1, counts.shape[-1]))
+    gain = (flat - dark) * np.ones((len(counts), 1, counts.shape[-1]), np.float32)
     dead = unlit_bins(gain)
     transmission = ((counts - dark) / np.where(dead, 1, gain)).astype(counts.dtype)
     dead |= (transmission <= 0).all(1, keepdims=True) & (

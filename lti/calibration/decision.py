@@ -14,6 +14,7 @@ from lti.core.geometry import Geometry
 from lti.core.scan import Estimate
 from lti.io.angles import given_angles
 from lti.io.load_options import LoadOptions
+from lti.io.recording import Recording
 from lti.problem.source import Source
 
 _CONTRADICTED_PIXELS = 0.75
@@ -27,11 +28,10 @@ Sources = Callable[[Geometry | None], Source]
 
 
 def decided_pose(
-    found: FoundPose | None, source: Sources, options: LoadOptions, is_filed_cone: bool, findings: Findings
+    found: FoundPose | None, source: Sources, options: LoadOptions, recording: Recording, findings: Findings
 ) -> Pose:
-    """``is_filed_cone`` says that a scanner's file gave the distances, and the angles without their sense."""
     stated = source(None).geometry
-    fixed = _set_by_the_user(options, stated.couples_rows, is_filed_cone)
+    fixed = _set_by_the_user(options, stated.couples_rows, recording.is_cone)
     if options.axis_tilt == "auto" and not (
         found and not found.is_gross and found.errors.get("tilt", 90) < _SURE_TILT_DEG
     ):
@@ -51,7 +51,9 @@ def decided_pose(
         )
     if not others.changes:  # Other faults would mislead the estimates that use the file's own pixels.
         best = estimate_offset(source(others.applied(stated, view_times(stated))), fitted, is_sound)
-    change, name = significant_offset(best, stated, best is fitted, is_asked, findings), WORDING["offset"].label
+    is_assumed = not (recording.is_cone or "detector_offset" in recording.geometry)
+    change = significant_offset(best, stated, best is fitted, is_asked, is_assumed, findings)
+    name = WORDING["offset"].label
     if change is not None:
         given, error = stated.detector_offset, best.uncertainty / 2 * stated.detector_spacing
         findings.estimates[name] = Estimate(name, "", given, given + change, error, True)
@@ -61,8 +63,11 @@ def decided_pose(
 
 
 def _set_by_the_user(options: LoadOptions, is_flat_detector: bool, is_filed_cone: bool) -> set[str]:
-    """A tilt, a distance and a range of angles are only ever nominal, so their flags do not fix them."""
-    if options.vectors is not None or not options.mend:
+    """A tilt, a distance and a range of angles are only ever nominal, so their flags do not fix them.
+
+    ``is_filed_cone`` says that a scanner's file gave the distances, and the angles without their sense.
+    """
+    if options.places_each_view or not options.mend:
         return {*WORDING, "sense"} - ({"tilt"} if options.axis_tilt == "auto" else set())
     is_set = {
         "offset": options.given("detector_offset", "center"),

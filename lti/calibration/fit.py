@@ -18,7 +18,7 @@ from scipy.ndimage import uniform_filter1d
 from torch import Tensor
 
 from lti.calibration.derivatives import ViewChanges, pixel_units, view_derivatives
-from lti.calibration.pose import STATED, Pose, angle_terms
+from lti.calibration.pose import STATED, Pose, angle_terms, seen_share_of_an_offset
 from lti.calibration.projector import CoarseRadon
 from lti.calibration.views import SMOOTH, CoarseViews, Motion, Views
 from lti.core.errors import InputError
@@ -161,8 +161,7 @@ class CoarseFit:
         pixel = self.geometry.detector_spacing
         reach = _SEARCHED_SHARE * self.geometry.detector_count * pixel
         found = _least(lambda offset: self.fit(pose=STATED.plus("offset", offset)).cost, 1.5 * pixel, reach)
-        # Moving the object undoes all of an offset but this share, in the outermost views.
-        share = 1 - math.cos(math.radians(np.clip(np.ptp(self.geometry.path[1]) / 2, 1, 90)))
+        share = seen_share_of_an_offset(self.geometry)
         return found and found._replace(uncertainty=max(found.uncertainty, _LEAST_SEEN_SHIFT * pixel / share))
 
     def lean(self, motion: Motion, step_deg: float) -> Minimum | None:

@@ -113,6 +113,11 @@ def angle_terms(times: np.ndarray) -> np.ndarray:
     return legvander(times, _ANGLES_DEGREE)[:, 1:]
 
 
+def seen_share_of_an_offset(geometry: Geometry) -> float:
+    """Moving the object undoes all of a detector offset but this share, in the outermost views."""
+    return 1 - float(np.cos(np.deg2rad(np.clip(np.ptp(geometry.path[1]) / 2, 1, 90))))
+
+
 def is_narrow(geometry: Geometry) -> bool:
     """On such an arc a volume absorbs most of any fault, and one fault passes for another."""
     return bool(np.ptp(geometry.path[1]) < _NARROW_ARC_DEG)

@@ -45,8 +45,8 @@ _ASTRAY = 1.2
 """A finer level that ends at this many times the misfit of its start is not used."""
 _SLOWEST = 0.65
 _CLEARLY_LESS, _LEAST_RAY_SHARE = 0.9, 0.7
-_LEAST_GAIN_OF_THE_SENSE = {True: 0.4, False: 1.5}
-"""For an object in air, and for one that leaves the field."""
+_LEAST_GAIN_OF_THE_SENSE = {True: 0.25, False: 1.5}
+"""For an object in air, and for one that leaves the field. In air, the wrong sense gains 0.05 at most by chance."""
 _SUSPICION = 0.35
 """The share of the least gain at which a parameter is followed up."""
 _WORTH_A_START, _WORTH_A_FAR_START, _WORTH_THE_STATED_SENSE, _WORTH_THE_OTHER_SENSE = 1.25, 0.92, 4, 2

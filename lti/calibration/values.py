@@ -12,6 +12,7 @@ from lti.calibration.bad_views import blank_views
 from lti.calibration.collimator import inside_the_beam, is_collimated
 from lti.calibration.conversion import Conversion
 from lti.calibration.findings import Findings
+from lti.calibration.flats import flat_times
 from lti.calibration.grid_bars import GridBars
 from lti.calibration.ground import bright_ground, dark_level, is_darker_inside
 from lti.calibration.sheet_values import dark_views, sheet_values
@@ -24,6 +25,7 @@ from lti.io.readers import read_recording
 from lti.io.recording import Frames, Recording, field_frames
 from lti.problem.noise import noise_level
 
+_MOST_TRANSMISSION = 1.15
 _CLEAR_BOWL = 0.5
 """Correlation of the mean view with a parabola, beyond which its sign tells transmission from line integrals."""
 
@@ -110,13 +112,21 @@ def _read_as_a_sheet(
 def _transmission(conversion: Conversion, values: np.ndarray, sample: slice, findings: Findings) -> np.ndarray:
     flats, darks = conversion.flats, conversion.darks
     dark = conversion.level(darks, sample, 0.0)
-    gain = conversion.level(flats, sample, 0.0) - dark
-    if flats is None or not np.median(gain) > 0:
+    if flats is None or not np.median(conversion.flat(sample) - dark) > 0:
         raise InputError("the flat fields are no brighter than the dark ones: check --flats, --darks and --values")
     dark_count = darks.shape[1] if darks else 0
     findings.note(
         f"the raw counts were corrected with {flats.shape[1]} flat and {dark_count} dark fields, then logged."
     )
+    if conversion.mend:
+        views = conversion.frames.chosen
+        stated = None if views is None or flats.chosen is None else np.searchsorted(views, flats.chosen) - 0.5
+        conversion.flat_times = flat_times(values, conversion.fields(flats, sample), dark, stated)
+    if conversion.flat_times is not None:
+        groups = conversion.flat_times.group_count
+        how = "each view has its own" if groups == values.shape[1] else f"their {groups} groups were interpolated"
+        findings.note(f"the flats change during the scan, so {how}. Use --no-mend to take their median.")
+    gain = conversion.flat(sample) - dark
     return (values - dark.astype(values.dtype)) / np.where(counts.unlit_bins(gain), np.inf, gain).astype(values.dtype)
 
 
@@ -167,7 +177,7 @@ def _read_without_flats(
         if kind is None and abs(bowl) < _CLEAR_BOWL:
             taken = "transmission" if conversion.is_raw else "line integrals"
             findings.warn(f"no air is in view, and values from 0 to 1 were read as {taken} on a guess. Set --values.")
-    elif is_counts:
+    elif is_counts and not (conversion.mend and kind is None and _is_no_open_beam(counts.open_beam(values))):
         conversion.open_beam = counts.open_beam(values)
         if conversion.open_beam <= 0:
             raise InputError("the detector's ends read zero or less, so these are no counts: check --values")
@@ -182,6 +192,11 @@ def _read_without_flats(
         findings.note(
             "no ray is near zero, yet the values were read as line integrals. Use --values counts to log them."
         )
+
+
+def _is_no_open_beam(level: float) -> bool:
+    """More than a transmission and less than a count. A dense shell that is wider than the detector gives such ends."""
+    return _MOST_TRANSMISSION < level < counts.MOST_INTEGRAL
 
 
 def _may_be_transmission(conversion: Conversion, profile: np.ndarray) -> bool:

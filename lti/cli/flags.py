@@ -30,6 +30,8 @@ GEOMETRY: Flags = {
     "slice_spacing": (float, "MM", "The distance between slices, if it differs from the width of a pixel."),
 }
 READING: Flags = {
+    "matrices": (str, "FILE", "Any 3D geometry, as a 3x4 projection matrix per view that gives column and row."),
+    "curved": (bool, None, "The detector lies on an arc about the source, and its spacing is along that arc."),
     "center": (str, "BIN|auto", "The bin of the rotation axis, counted from 0 before --bin, as TomoPy has it."),
     "mend": (bool, None, "Correct the faults that are detected: bad rays, pose, hardening. On by default."),
     "slices": (str, "A:B", "Reconstruct only the slices from A to B - 1."),

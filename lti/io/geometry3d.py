@@ -10,6 +10,7 @@ from lti.core.errors import InputError
 from lti.core.geometry3d import Geometry3D
 from lti.core.vector_geometry import VectorGeometry
 from lti.io.load_options import GEOMETRY_KEYS, TILT_KEYS, LoadOptions
+from lti.io.matrices import are_matrices, are_vectors, beam_of, read_matrices, vectors_of
 from lti.io.vectors import is_marked_parallel, read_vectors
 
 _USUAL_TILT_DEG = 35.0
@@ -18,26 +19,33 @@ _NEGLIGIBLE_SHIFT = 0.05
 """Pixels. A roll that moves none further is dropped, as an upright detector is projected more quickly."""
 
 
-def given_vectors(options: LoadOptions, from_file: dict[str, Any]) -> np.ndarray | None:
-    """[view, 12], from ``--vectors`` or from the scan's own file."""
+def given_vectors(
+    options: LoadOptions, from_file: dict[str, Any], detector_shape: tuple[int, int] = (1, 1)
+) -> VectorGeometry | None:
+    """From ``--vectors``, ``--matrices`` or the scan's own file."""
     vectors = from_file.get("vectors") if options.vectors is None else options.vectors
-    if vectors is None:
+    if vectors is None and options.matrices is None:
         return None
+    name = "vectors" if options.matrices is None else "matrices"
     if said := options.given("angles", "center", *GEOMETRY_KEYS[1:], *TILT_KEYS):
-        raise InputError(f"the vectors give the whole geometry: leave out --{next(iter(said)).replace('_', '-')}")
+        raise InputError(f"the {name} give the whole geometry: leave out --{next(iter(said)).replace('_', '-')}")
     if options.geometry == "fan":
-        raise InputError("the vectors (--vectors) are those of --geometry cone or parallel, not fan")
-    if isinstance(vectors, str | Path):
-        vectors = read_vectors(Path(vectors))
-    return VectorGeometry(vectors, (1, 1), _beam(options, from_file)).vectors
+        raise InputError(f"the {name} (--{name}) are those of --geometry cone or parallel, not fan")
+    if options.matrices is not None:
+        matrices = read_matrices(options.matrices)
+        return VectorGeometry(vectors_of(matrices, detector_shape), detector_shape, beam_of(matrices))
+    values = np.asarray(read_vectors(Path(vectors)) if isinstance(vectors, str | Path) else vectors)
+    if are_matrices(values) and not are_vectors(values):
+        raise InputError("these look like 3x4 projection matrices, and not like vectors: give them as --matrices")
+    return VectorGeometry(values, detector_shape, _beam(options, from_file))
 
 
 def geometry_3d(
     options: LoadOptions, angles_deg: Any, detector_shape: tuple[int, int], from_file: dict[str, Any]
 ) -> Geometry3D | None:
     """None if the detector's rows are slices of their own."""
-    if (vectors := given_vectors(options, from_file)) is not None:
-        return VectorGeometry(vectors, detector_shape, _beam(options, from_file))
+    if (given := given_vectors(options, from_file, detector_shape)) is not None:
+        return given
     known, is_tilted = {**from_file, **options.given("geometry", *TILT_KEYS)}, bool(options.given(*TILT_KEYS))
     if options.axis_tilt == "auto":
         known, is_tilted = known | {"axis_tilt": known.get("axis_tilt") or _USUAL_TILT_DEG}, True

@@ -62,6 +62,8 @@ class LoadOptions:
     dose: float | str | None = None
     level: bool = False
     time_steps: int | None = None
+    matrices: Any = None
+    curved: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -77,6 +79,8 @@ class LoadOptions:
                 raise InputError("--time-steps divides all the views, and --arc keeps some: give one of them")
         if self.center is not None and self.detector_offset is not None:
             raise InputError("--center and --detector-offset say the same thing: give one of them")
+        if self.matrices is not None and self.vectors is not None:
+            raise InputError("--matrices and --vectors say the same thing: give one of them")
         object.__setattr__(self, "size", parse_size(self.size))
         object.__setattr__(self, "hardening", _coefficients(self.hardening))
 
@@ -103,6 +107,10 @@ class LoadOptions:
     def given(self, *names: str) -> dict[str, Any]:
         values = {name: getattr(self, name) for name in names}
         return {name: v for name, v in values.items() if v is not None and not (isinstance(v, str) and v == "auto")}
+
+    @property
+    def places_each_view(self) -> bool:
+        return self.vectors is not None or self.matrices is not None
 
     def build_geometry(self, angles_deg: Any, bins: int, from_file: dict[str, Any]) -> Geometry:
         """The user's word outranks the file's, and a source distance implies a fan. A cone gives its central one."""

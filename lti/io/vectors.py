@@ -29,7 +29,7 @@ _FILLERS = r"\(.*?\)|\[.*?\]|(?<![a-z])[cu]?mm?(?![a-z])|pos(ition)?|step|vec(to
 
 def read_vectors(path: Path) -> np.ndarray:
     if path.suffix.lower() in _ARRAY_SUFFIXES:
-        return read_recording(path, None).data[...]
+        return read_numbers(path)
     if path.suffix.lower() == ".xml":
         raise InputError(f"RTK's {path.name} lacks the pixels' size: give it as the scan, beside its .mha or .mhd")
     table, lines = _table(path), [plain(line).strip("#% ") for line in read_lines(path)[:_HEADING_LINES]]
@@ -42,6 +42,17 @@ def read_vectors(path: Path) -> np.ndarray:
     if not all(columns in ([], [k + values.shape[1] - 12]) for k, columns in enumerate(places.values())):
         missing = next(name for name, columns in places.items() if len(columns) != 1)
         raise InputError(f"{path} has no one column for the {missing}: name them as ASTRA does, from srcX to vZ")
+    return _without_counter(values)
+
+
+def read_numbers(path: Path) -> np.ndarray:
+    """Those of an array or a table, less a first column that counts the views."""
+    if path.suffix.lower() in _ARRAY_SUFFIXES:
+        return read_recording(path, None).data[...]
+    return _without_counter(_table(path).values)
+
+
+def _without_counter(values: np.ndarray) -> np.ndarray:
     return values[:, 1:] if values.shape[1] == 13 and is_counter(values[:, 0]) else values
 
 

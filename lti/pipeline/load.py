@@ -18,6 +18,7 @@ _CALIBRATION_KEYS = (
     "remove_stripes",
     "hardening",
     "mend",
+    "curved",
     "angle_unit",
     "phase",
     "defocus",
@@ -117,7 +118,7 @@ def calibrate(scan: Scan, **keywords: Any) -> Scan:
         Line integrals or raw counts, with any geometry. The geometry is taken as nominal, as a scanner's file is.
     **keywords
         Those of ``load`` that describe the values: ``values``, ``flats``, ``darks``, ``background``, ``align``,
-        ``remove_stripes``, ``hardening``, ``mend``, ``angle_unit``, ``phase``, ``defocus``, ``voltage``,
+        ``remove_stripes``, ``hardening``, ``mend``, ``curved``, ``angle_unit``, ``phase``, ``defocus``, ``voltage``,
         ``amplitude_contrast`` and ``dose``. Flats and darks may be arrays ``[row, frame, column]``.
 
     Returns

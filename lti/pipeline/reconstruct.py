@@ -28,6 +28,7 @@ from lti.pipeline.neighbours import is_volume
 from lti.pipeline.plan import Plan, moved
 from lti.pipeline.run import joined, run_blocks
 from lti.problem.source import InMemory, Source
+from lti.region.shadow import is_displaced, is_half_acquisition
 
 _FLOAT32_PEAKS = (1e-12, 1e12)
 """The largest line integrals whose sums of squares stay within float32's range."""
@@ -165,7 +166,8 @@ def make_plan(
     plan, links = _with_method(source, plan, method, settings)
     if is_auto and METHODS[method].is_compared:
         plan, links = _learned_or_classical(source, plan, links, settings, is_tested=given is not None)
-    if is_auto and plan.method != CLASSICAL and plan.wedge.is_complete:
+    is_complete = plan.wedge.is_complete and is_displaced(plan.geometry) == is_half_acquisition(plan.geometry)
+    if is_auto and plan.method != CLASSICAL and is_complete:
         plan = plan.noting(
             "no direction is missing, so the network only removes noise and fills in between the views. "
             "Use --method fbp or tv for an image without it."

@@ -39,11 +39,26 @@ from lti.problem.hardening import correct_hardening
 from lti.problem.levels import as_slice
 from lti.problem.source import Source, in_parts, joined_rows, sampled_rows
 from lti.region.region import Region
-from lti.region.shadow import is_half_acquisition
+from lti.region.shadow import is_displaced, is_half_acquisition
 from lti.region.thick import grid_of_a_sweep
 
 _FLAT_CONE_DEG = 0.5
-_LAYOUT_KEYS = (*GEOMETRY_KEYS, *TILT_KEYS, "angles", "angle_unit", "center", "vectors", "values", "flats", "darks")
+_NO_FULL_TURN = (
+    "the detector is offset and cuts off one side of the object, which takes a full turn. In this scan the outer "
+    "parts are seen from fewer directions than the middle, and some may be smeared or lost."
+)
+_LAYOUT_KEYS: tuple[str, ...] = (
+    *GEOMETRY_KEYS,
+    *TILT_KEYS,
+    "angles",
+    "angle_unit",
+    "center",
+    "vectors",
+    "values",
+    "flats",
+    "darks",
+)
+_LAYOUT_KEYS += ("matrices", "curved")
 
 
 class ScanFile(Source):
@@ -157,8 +172,8 @@ class ScanFile(Source):
         return replace(recording, usual_axes=axes, notes=[*recording.notes, note])
 
     def _stated_angles(self, recording: Recording) -> Angles | None:
-        if (vectors := given_vectors(self.options, recording.geometry)) is not None:
-            return angle_list(np.arange(len(vectors)), "the vectors", "deg")  # They only count the views.
+        if (given := given_vectors(self.options, recording.geometry)) is not None:
+            return angle_list(np.arange(len(given.vectors)), "the vectors", "deg")  # They only count the views.
         if self.options.angles is None:
             return recording.angles
         angles = given_angles(self.options.angles)
@@ -174,7 +189,7 @@ class ScanFile(Source):
         frames, angles, is_unit_known = self._frames_and_angles(recording)
         geometry = self._given_geometry(recording, angles, frames)
         self._unit = recording.unit or ("mm" if options.detector_spacing is not None else None)
-        if not {"detector_spacing", "vectors"} & {*recording.geometry, *options.given("detector_spacing", "vectors")}:
+        if not {"detector_spacing", "vectors", "matrices"} & {*recording.geometry, *options.given(*_LAYOUT_KEYS)}:
             self._findings.detail(
                 "no detector spacing is known, so lengths are in bins. Use --detector-spacing to set it."
             )
@@ -232,16 +247,27 @@ class ScanFile(Source):
 
     def _image_grid(self, recording: Recording, sample: np.ndarray) -> Grid:
         options, geometry, default = self.options, self.geometry, self.geometry.default_grid()
+        if flattening := self._calibration.flattening:  # The pixel stays that of the detector's middle.
+            narrowing = flattening.curved.detector_spacing / flattening.flat.detector_spacing
+            default = Grid(
+                (*(round(side / narrowing) for side in default.shape[:-2]), *default.shape[-2:]),
+                default.pixel_size * narrowing,
+            )
         said = options.given(*GEOMETRY_KEYS[:-1])
         is_as_filed = (
             options.bin == 1
-            and options.vectors is None
+            and not options.places_each_view
             and all(recording.geometry.get(k) == v for k, v in said.items())
         )
-        near_end = sample[..., 0 if geometry.detector_offset > 0 else -1]
+        ends = np.quantile(np.abs(sample[..., [0, -1]]), 0.95, (0, 1)) > 0.1 * sample.max()
+        is_near_end_covered, is_far_end_covered = ends[:: 1 if geometry.detector_offset > 0 else -1]
+        is_widened = is_displaced(geometry) and is_near_end_covered
+        if is_widened and not is_half_acquisition(geometry):
+            is_widened = not is_far_end_covered  # Or the object is simply wider than the detector.
+            self._findings.warnings += [_NO_FULL_TURN] if is_widened else []
         if recording.grid and is_as_filed and len(recording.grid.shape) == len(default.shape):
             default = recording.grid
-        elif is_half_acquisition(geometry) and np.quantile(np.abs(near_end), 0.95) > 0.1 * sample.max():
+        elif is_widened:
             default = geometry.swept_grid()
             self._findings.note(
                 f"this is a half acquisition, so its field is {default.shape[-1]} pixels wide. See --size."
@@ -308,7 +334,7 @@ class ScanFile(Source):
         """Rows that ``--slices`` picks from the central plane of a cone-beam file are fans."""
         options, (rows, _, bins) = self.options, frames.shape
         solid = geometry_3d(options, angles, (rows, bins), recording.geometry)
-        has_vectors = options.vectors is not None or "vectors" in recording.geometry
+        has_vectors = options.places_each_view or "vectors" in recording.geometry
         if isinstance(solid, VectorGeometry) and options.vectors is not None and recording.unit:
             solid = in_the_files_unit(solid, recording.geometry.get("detector_spacing"), self._findings)
         if isinstance(solid, VectorGeometry) and has_vectors and recording.grid is None:

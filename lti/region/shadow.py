@@ -79,7 +79,10 @@ class Shadow:
         return float(sides.mean()) if sides.size else 0.0
 
 
+def is_displaced(geometry: Geometry) -> bool:
+    return abs(geometry.detector_offset) > _DISPLACED * geometry.detector_count * geometry.detector_spacing
+
+
 def is_half_acquisition(geometry: Geometry) -> bool:
     """A full turn with the axis towards one end of the detector, which sweeps a field up to twice its width."""
-    is_displaced = abs(geometry.detector_offset) > _DISPLACED * geometry.detector_count * geometry.detector_spacing
-    return is_displaced and sum(last - first for first, last in covered_arcs(geometry.angles_deg, 360)) > 300
+    return is_displaced(geometry) and sum(last - first for first, last in covered_arcs(geometry.angles_deg, 360)) > 300
