@@ -78,7 +78,8 @@ def estimate_offset(source: Source, fitted: Offset, is_sound: bool) -> Offset:
     best = min(quick := quick_offset(source), fitted, key=lambda offset: offset.uncertainty)
     if is_sound and best.uncertainty > max(_SURE_BINS / 2, _SURE_SHARE * source.geometry.detector_count):
         best = min(_sharpest_offset(source), best, key=lambda offset: offset.uncertainty)
-    if quick.value is None or best.value is None or (best is fitted and not is_narrow(source.geometry)):
+    confirms_the_stated = best is fitted and not fitted.value and not is_narrow(source.geometry)
+    if quick.value is None or best.value is None or confirms_the_stated:
         return best
     # On a narrow arc hardening can pass for an offset. Only the quick estimates' errors allow for that.
     gap = abs(quick.value - best.value) / source.geometry.detector_spacing

@@ -22,17 +22,17 @@ def blank_views(profile: np.ndarray) -> np.ndarray:
     """Which views of ``[view, bin]``, in the order of their angles, are blank. Values may be counts or integrals.
 
     A uniform sheet seen face on has no contrast either, so a run of such views must also begin abruptly. Views beside
-    the run that still change abruptly are partly shadowed, and belong to it.
+    the run that differ abruptly from the pictures on both sides are partly shadowed, and belong to it.
     """
     views, bins = profile.shape
     blank = np.zeros(views, bool)
     if views < _LEAST_VIEWS or bins < _BLOCKS:
         return blank
     parts = np.array_split(profile, min(_BLOCKS, bins // 3), 1)
-    blocks = np.stack([np.median(part, 1) for part in parts], 1)
     # A short median ignores zingers but not a narrow object. Plain means are steadier on the logarithms of few counts.
-    smoothed = np.array_split(median_filter(profile, (1, 3), mode="mirror"), len(parts), 1)
-    contrast = np.min([np.std([part.mean(1) for part in each], 0) for each in (parts, smoothed)], 0)
+    smoothed = np.array_split(median_filter(profile, (1, 3), mode="nearest"), len(parts), 1)
+    blocks = np.stack([part.mean(1) for part in smoothed], 1)
+    contrast = np.minimum(blocks.std(1), np.std([part.mean(1) for part in parts], 0))
     # The mean, as the logarithm of a few counts takes few distinct values and most of its differences can be 0.
     detail = fine_detail(profile)
     noise = np.maximum(np.median(detail, 1), 0.5 * detail.mean(1))
@@ -45,16 +45,23 @@ def blank_views(profile: np.ndarray) -> np.ndarray:
     between_good = ~is_flat[1:] & ~is_flat[:-1]
     if between_good.sum() < 2:
         return blank
-    is_abrupt = steps > max(_ABRUPT * np.median(steps[between_good]), _LEAST_JUMP * good_contrast)
-    for (run,) in find_objects(label(is_flat)[0]):
-        first, last = run.start, run.stop - 1
-        if is_abrupt[max(first - 1, 0) : last + 1].any():
-            while first > 1 and is_abrupt[first - 2] and not is_flat[first - 2]:
-                first -= 1
-            while last < views - 2 and is_abrupt[last + 1] and not is_flat[last + 2]:
-                last += 1
-            blank[first : last + 1] = True
+    limit, pictures = _ABRUPT * np.median(steps[between_good]), np.flatnonzero(~is_flat)
+    # A view that is nearly hidden has little contrast, and changes as little.
+    limits, is_suspect = limit * np.minimum(contrast[pictures] / good_contrast, 1), is_flat.copy()
+    is_suspect[pictures] = _least_changes(blocks[pictures], np.diff(pictures)) > limits
+    for (run,) in find_objects(label(is_suspect)[0]):
+        around = slice(max(run.start - 1, 0), run.stop)
+        if is_flat[run].any() and (steps * (steps > limit))[around].sum() > _LEAST_JUMP * good_contrast:
+            blank[run] = True
             # Noise can lift the contrast of a blocked view, which still looks far more like its run than any other.
-            distances = np.abs(blocks - blocks[run].mean(0)).mean(1)
+            distances = np.abs(blocks - blocks[run][is_flat[run]].mean(0)).mean(1)
             blank |= (distances < _ALIKE * np.median(distances[~is_flat])) & (contrast < 3 * noise)
     return blank
+
+
+def _least_changes(pictures: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """Per view, from each picture to the more alike neighbour. One across a gap counts only if it has no other."""
+    changes = np.sqrt(np.mean(np.diff(pictures, axis=0) ** 2, 1)) / gaps
+    sides = np.pad([np.where(gaps == 1, changes, np.inf), changes], ((0, 0), (1, 1)), constant_values=np.inf)
+    direct, across = np.minimum(sides[:, 1:], sides[:, :-1])
+    return np.where(np.isfinite(direct), direct, across)

@@ -51,7 +51,7 @@ def decided_pose(
         )
     if not others.changes:  # Other faults would mislead the estimates that use the file's own pixels.
         best = estimate_offset(source(others.applied(stated, view_times(stated))), fitted, is_sound)
-    is_assumed = not (recording.is_cone or "detector_offset" in recording.geometry)
+    is_assumed = is_sound and not (recording.is_cone or "detector_offset" in recording.geometry)
     change = significant_offset(best, stated, best is fitted, is_asked, is_assumed, findings)
     name = WORDING["offset"].label
     if change is not None:

@@ -15,8 +15,8 @@ from torch import Tensor
 from lti.calibration.axis import quick_offset, shifted
 from lti.calibration.fit import FIT_FLOOR, CoarseFit, Fit
 from lti.calibration.jumps import with_free_shifts
-from lti.calibration.parameters import contradiction, estimate_of, is_contradiction
-from lti.calibration.pose import Pose
+from lti.calibration.parameters import WORDING, contradiction, estimate_of, is_contradiction
+from lti.calibration.pose import Pose, is_narrow
 from lti.calibration.repeats import changing_object
 from lti.calibration.scanner import find_pose, has_a_sense
 from lti.core.errors import InputError
@@ -119,6 +119,10 @@ def _misplaced_axis(source: Source) -> list[str]:
     bins = 0.0 if change is None else change / source.geometry.detector_spacing
     if abs(bins) < max(_LEAST_BINS, 3 * uncertainty):
         return []
+    geometry, fits = source.geometry, [each for each in source.sample.estimates if each.name == WORDING["offset"].label]
+    for fit in () if is_narrow(geometry) else fits:  # As in calibration, a surer fit overrules them.
+        if abs(fit.found - geometry.detector_offset) + 2 * fit.standard_error < abs(change or 0) / 2:
+            return []
     off = f"{abs(bins):.1f} bins (±{uncertainty:.1f})"
     return [f"{why} put the rotation axis {off} from its given place. Try --center auto."]
 

@@ -3,6 +3,7 @@
 import h5py
 import numpy as np
 import pytest
+import torch
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
@@ -222,3 +223,28 @@ def test_the_axis_of_a_sound_scan_inside_a_wide_object_stays(size, arc, seed):
     )
     scan = lti.calibrate(analytic(geometry, noise=0.01, table=table)[1], values="integrals")
     assert scan.geometry.detector_offset == 0
+
+
+@few
+@given(st.sampled_from([0.5, 1, 2]), st.floats(60, 120), st.floats(26, 40), st.floats(3, 8))
+def test_the_views_that_a_rigs_wide_posts_shade_are_left_out(step, direction, radius, density):
+    geometry, turn = lti.ParallelBeam(np.arange(0, 180, step), 40), np.deg2rad(direction)
+    posts = np.array([[1, radius / 20, radius / 20, side * np.sin(turn), -side * np.cos(turn), 0] for side in (-7, 7)])
+    shade = density / radius * project_ellipses(posts, geometry, 20)
+    counts = np.random.default_rng(0).poisson(2e4 * np.exp(-0.04 * project_ellipses(ELLIPSES, geometry, 20) - shade))
+    scan = lti.calibrate(lti.Scan(counts.astype(np.float32), geometry), flats=np.full((1, 1, 40), 2e4))
+    is_kept, is_shaded = scan.weights.expand(shade.shape).any(-1).numpy(), shade.max(1) > 0.1
+    assert not (is_kept & is_shaded).any()
+    assert (~is_kept & ~is_shaded).sum() <= 4
+    assert says(scan.warnings, "missing")
+
+
+@few
+@given(st.integers(0, 99))
+def test_a_sound_view_between_blank_ones_is_kept(seed):
+    scan, is_blank = (
+        analytic(parallel(np.arange(0.0, 120, 2)), noise=0.003)[1],
+        np.random.default_rng(seed).random(60) < 0.3,
+    )
+    found = lti.calibrate(scan.with_rays(lambda rays: rays * torch.from_numpy(~is_blank[:, None])))
+    assert (~found.weights.expand(60, -1).any(-1)).tolist() == is_blank.tolist()
