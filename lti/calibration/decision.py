@@ -1,5 +1,6 @@
 """Which of the scanner's estimates are applied, and what the user is told of them."""
 
+import math
 from collections.abc import Callable
 
 from lti.calibration.axis import estimate_offset, significant_offset
@@ -51,7 +52,9 @@ def decided_pose(
         )
     if not others.changes:  # Other faults would mislead the estimates that use the file's own pixels.
         best = estimate_offset(source(others.applied(stated, view_times(stated))), fitted, is_sound)
-    is_assumed = is_sound and not (recording.is_cone or "detector_offset" in recording.geometry)
+    # A fan or a cone is built with its axis before the detector's middle. In a parallel beam it may be anywhere.
+    is_placed = recording.is_cone or "detector_offset" in recording.geometry or math.isfinite(stated.source_distance)
+    is_assumed = is_sound and not is_placed
     change = significant_offset(best, stated, best is fitted, is_asked, is_assumed, findings)
     name = WORDING["offset"].label
     if change is not None:

@@ -64,8 +64,11 @@ class ConditionedBlock(nn.Module):
             features = linked.view(pixels.shape).permute(0, 3, 1, 2)
         if fused.suits(features):
             return fused.convolve(self.second, fused.convolve(self.first, features, (1 + gain, bias)), onto=features)
-        gain, bias = gain[..., None, None], bias[..., None, None]
-        return self.second(torch.addcmul(bias, self.first(features), 1 + gain).relu_()).add_(features)
+        return self.second(self.activated(self.first(features), gain, bias)).add_(features)
+
+    @staticmethod
+    def activated(features: Tensor, gain: Tensor, bias: Tensor) -> Tensor:
+        return torch.addcmul(bias[..., None, None], features, 1 + gain[..., None, None]).relu_()
 
 
 class Context(NamedTuple):

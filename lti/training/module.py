@@ -37,7 +37,7 @@ class Budget:
     batches_a_step_on_a_gpu: int | None = None
     """If that is to be another number."""
     compile: bool = False
-    """Compiles the blocks of the U-Nets, which takes about a minute."""
+    """Fuses the steps between the convolutions. Whole blocks of changing sizes fail in torch 2.14's compiler."""
 
     def __post_init__(self) -> None:
         if self.optimizer not in ("muon", "adamw"):
@@ -109,8 +109,9 @@ class TrainingModule(lightning.LightningModule, ABC):
         self._clock = self._began = time.monotonic()
         self.trainer.should_stop = self.progress >= 1
         if self.schedule.compile:
+            compiled = torch.compile(ConditionedBlock.activated, dynamic=True)
             for block in (each for each in self.model.modules() if isinstance(each, ConditionedBlock)):
-                block.compile(dynamic=True)
+                vars(block)["activated"] = compiled
 
     def training_step(self, draw: Draw, _index: int) -> Tensor:
         warmth = min(1.0, (self.global_step + 1) / _WARM_UP_STEPS)
