@@ -25,5 +25,4 @@ schedule:
   weight_decay: 0.02
   decay_share: 0.6
   batches_a_step: 1  # each with its own scanner
-  batches_a_step_on_a_gpu: null
   compile: false

@@ -8,14 +8,18 @@ name: general-from-scratch
 description: Slices and volumes of shapes, materials, machined parts and anatomy, compact or flat
 minutes: 600
 data:
-  families: {ellipses: 8, polygons: 1, shapes: 2.5, holes: 1.2, textures: 0.4, porous: 0.3, layers: 0.3, ct: 5}
+  families: {ellipses: 8, polygons: 1, shapes: 2.5, holes: 1.2, textures: 0.4, porous: 0.3, layers: 0.3, ct: 4}
   solids: {volumes: 11, whole: 3.5, parts: 8, grains: 1.5, foams: 1, pores: 1.5, fibres: 1.5, membranes: 1, layers: 0.4, boards: 0.5, ellipsoids: 0.8, extruded: 1}
   further_volumes: true
-  block_depth: 12
+  spliced_share: 0.6
+  block_sizes: [64, 96, 96, 128, 128]
+  batch_size: 16
+  block_depth: 20
   gpu_factor: 4
+  gpu_echoes: 4
   block_share: 0.6
   unlinked_share: 0.12
-  detail_share: 0.2
+  detail_share: 0.24
   sheet_share: 0.17
   scanner3d_share: 0.14
   faint_share: 0.45
@@ -28,7 +32,7 @@ data:
   clean_share: 0.1
   counted_share: 0.12
   gap_share: 0.04
-  validation_batches: 24
+  validation_batches: 16
 geometry:
   arc: [15, 175]
   usual_arc: 105
@@ -40,9 +44,9 @@ geometry:
   noise: [0.0012, 0.035]
   reaches: [1.0, 1.0, 1.1, 1.43]
 schedule:
-  learning_rate: 8e-4
+  learning_rate: 1.2e-3
   decay_share: 0.8
-  batches_a_step: 4
-  batches_a_step_on_a_gpu: 16
+  weight_decay: 0.04
+  batches_a_step: 2
 trainer:
   val_check_interval: 500

@@ -1,8 +1,8 @@
 # The cascade of two networks. The keys under schedule are those of lti.networks.schedule.Schedule.
 network:
   kind: cascade
-  widths: [32, 48, 80, 128]
-  depths: [1, 2, 3, 6]
+  widths: [48, 64, 128, 192]
+  depths: [1, 2, 3, 4]
   detail_widths: [32, 48, 80]
   detail_depths: [1, 1, 2]
   schedule:
@@ -11,6 +11,6 @@ network:
     reach: 6
 module:
   _target_: lti.training.cascade_module.CascadeModule
-  pool_size: 200
-  pool_steps: 60
+  pool_size: 300
   survival: 0.9
+  gpu_passes: 3

@@ -1,6 +1,5 @@
 """The network of the cascade: one weight-shared stage that improves an image and says how sure it is."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -131,9 +130,6 @@ class CascadeModel(nn.Module):
         outputs = self._unet_for(context)(*stage_inputs(*question[:5]), bool(context and context.linked), context)
         correction, gate, log_error = outputs.unbind(1)
         return Prediction(previous + (0.3 + 0.3 * gate) * change + 0.1 * correction, log_error - 4)
-
-    def answers(self, questions: Sequence[Question]) -> list[Prediction]:
-        return [self(question) for question in questions]
 
     def _unet_for(self, context: Context | None) -> UNet:
         if context and context.is_detail and self.detail:

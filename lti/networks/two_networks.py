@@ -1,6 +1,5 @@
 """The cascade of format 6: a large network for whole shapes, and a lean one for detail."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -21,14 +20,12 @@ _OUTPUTS = 4
 _CONDITIONS = 13
 _LINK_DISTANCES = (1, 2, 4)
 """In slices, for the successive blocks at one resolution."""
-_MOST_SLICES_A_PASS = 128
-"""In training. The links' matrices grow with its square."""
 
 
 @dataclass(frozen=True)
 class TwoNetworkConfig:
-    widths: tuple[int, ...] = (32, 48, 80, 128)
-    depths: tuple[int, ...] = (1, 2, 3, 6)
+    widths: tuple[int, ...] = (48, 64, 128, 192)
+    depths: tuple[int, ...] = (1, 2, 3, 4)
     detail_widths: tuple[int, ...] = (32, 48, 80)
     detail_depths: tuple[int, ...] = (1, 1, 2)
     schedule: Any = field(default_factory=Schedule)
@@ -68,21 +65,26 @@ class TwoNetworkCascade(CascadeModel):
         context = _context_of(question)
         return self._prediction(question, self._unet_for(context)(*_inputs(question), context.linked))
 
-    def answers(self, questions: Sequence[Question]) -> list[Prediction]:
-        """Questions of one size for one network go through it together, which fills a GPU."""
-        passes: dict[tuple[Any, ...], list[list[int]]] = defaultdict(lambda: [[]])
-        for number, question in enumerate(questions):
-            network = self._unet_for(_context_of(question))
-            groups = passes[network, *network.padded(question.previous.shape[-2:])]
-            if sum(len(questions[other].previous) for other in groups[-1]) >= _MOST_SLICES_A_PASS:
-                groups.append([])
-            groups[-1].append(number)
-        answers: dict[int, Prediction] = {}
-        for (network, *shape), groups in passes.items():
-            for group in groups:
-                outputs = _together(network, [questions[number] for number in group], shape)
-                answers |= {k: self._prediction(questions[k], each) for k, each in zip(group, outputs, strict=True)}
-        return [answers[number] for number in range(len(questions))]
+    def together(self, questions: Sequence[Question], objects: Sequence[int], frame: Sequence[int]) -> list[Prediction]:
+        """In one pass of the shape ``frame``, which fills a GPU. All are for one network.
+
+        The linked slices of a question are those of so many ``objects``, one after another.
+        """
+        images, conditions = zip(*map(_inputs, questions), strict=True)
+        count, rows, columns = frame
+        framed = images[0].new_zeros(count, _IMAGES, rows, columns)
+        volumes, places, first = torch.arange(count, device=framed.device), [], 0
+        for question, each, number in zip(questions, images, objects, strict=True):
+            places.append((slice(first, first + len(each)), ..., slice(each.shape[-2]), slice(each.shape[-1])))
+            framed[places[-1]] = each
+            if _context_of(question).linked:
+                own = volumes[first : first + len(each)].view(number, -1)
+                own.copy_(own[:, :1].clone())
+            first += len(each)
+        network = self._unet_for(_context_of(questions[0]))
+        outputs = network(framed, pad(torch.cat(conditions), (0, 0, 0, count - first)), volumes)
+        *parts, _ = outputs.split([*map(len, images), count - first])
+        return [self._prediction(q, part[place[1:]]) for q, part, place in zip(questions, parts, places, strict=True)]
 
     def _unet_for(self, context: Context | None) -> UNet:
         return self.detail if context and context.is_detail else self.shapes
@@ -117,20 +119,6 @@ def _inputs(question: Question) -> tuple[Tensor, Tensor]:
         told = torch.stack([torch.ones_like(contradiction), (contradiction / 0.05).log() / 2], 1)
     images = torch.cat([images, context.planes.expand(len(images), -1, -1, -1), torch.stack(extras, 1)], 1)
     return images, torch.cat([conditions, context.conditions, told], 1)
-
-
-def _together(network: UNet, questions: list[Question], shape: Sequence[int]) -> list[Tensor]:
-    images, conditions = zip(*map(_inputs, questions), strict=True)
-    padded = [pad(each, (0, shape[1] - each.shape[-1], 0, shape[0] - each.shape[-2])) for each in images]
-    volumes, first = [], 0
-    for question, each in zip(questions, images, strict=True):
-        own = torch.arange(len(each), device=each.device)
-        volumes.append(first + own * (not _context_of(question).linked))
-        first += len(each)
-    has_links = any(_context_of(question).linked for question in questions)
-    outputs = network(torch.cat(padded), torch.cat(conditions), torch.cat(volumes) if has_links else False)
-    parts = outputs.split([len(each) for each in images])
-    return [part[..., : each.shape[-2], : each.shape[-1]] for part, each in zip(parts, images, strict=True)]
 
 
 def _context_of(question: Question) -> Context:

@@ -7,6 +7,7 @@ and dual-axis series have two, which take turns.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -23,6 +24,8 @@ from lti.problem.problem import Problem
 _CHUNK_PIXELS, _CHUNK_PLANES = 5e6, 50
 """At most. The network's features take more memory than all the rest of a block."""
 _LEAST_CHUNK_PLANES = 12
+_REMEMBERED_SCANNERS = 128
+"""Training has dozens in its pool, and asks about each in every step."""
 _SECOND_FAMILY = 0.7
 """It is used if it measures this share of the first one's arc."""
 
@@ -71,6 +74,7 @@ def as_slices(problem: Problem, family: int = 0) -> Problem:
     return replace(problem, radon=Radon(beam, grid), support=None, ray_weights=None, linked=True, whole=whole)
 
 
+@lru_cache(maxsize=_REMEMBERED_SCANNERS)
 def _measured_arcs(geometry: Geometry) -> list[float]:
     """A missing cone takes less from a plane than its wedge there, so a family is told an arc that misses as much."""
     rays = geometry.central_rays

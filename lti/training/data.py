@@ -21,7 +21,7 @@ from lti.phantoms.pictures import Pictures
 from lti.phantoms.scanners import Scanners
 from lti.phantoms.simulate import OVERSAMPLING
 from lti.problem.problem import Problem
-from lti.training.workers import made_ahead, on_device, worker_count
+from lti.training.workers import echoed, made_ahead, on_device, worker_count
 
 
 class Example(NamedTuple):
@@ -40,7 +40,7 @@ class PhantomData(lightning.LightningDataModule):
 
     Besides the phantoms, ``ct`` is the clinical slices and ``own`` is the images at ``path``. ``Pictures`` says what
     the clinical slices' ``spliced_share`` is. A GPU is limited by the number of operations and not by their size, so
-    its training batches have ``gpu_factor`` times as many slices.
+    its training batches have ``gpu_factor`` times as many slices. ``echoed`` says what ``gpu_echoes`` is.
     """
 
     workers: int | None = 0
@@ -59,6 +59,7 @@ class PhantomData(lightning.LightningDataModule):
         path: str | None = None,
         spliced_share: float = 0.0,
         gpu_factor: int = 1,
+        gpu_echoes: int = 0,
     ) -> None:
         super().__init__()
         self.shares = {name: share for name, share in families.items() if share > 0}
@@ -69,7 +70,7 @@ class PhantomData(lightning.LightningDataModule):
         self.batch_size = positive_count("data.batch_size", batch_size)
         self.validation_batches, self.gpu_factor = validation_batches, positive_count("data.gpu_factor", gpu_factor)
         self._validation: dict[int, Any] = {}
-        self._drawn = 0
+        self.gpu_echoes, self._drawn = gpu_echoes, 0
         self._own = None if path is None else self.own_images(Path(path))
         splits: tuple[Split, ...] = ("train", "validation")
         self.families = {split: [self._family(name, split) for name in self.shares] for split in splits}
@@ -127,7 +128,8 @@ class PhantomData(lightning.LightningDataModule):
         trainer: Any = self.trainer
         stream: Any = ("train", trainer.global_rank, trainer.lightning_module.earlier_steps)
         self._drawn = self._drawn or trainer.global_step * trainer.accumulate_grad_batches  # If it was not stored.
-        alone = self.enlarged(1 if trainer.strategy.root_device.type == "cpu" else self.gpu_factor)
+        is_cpu = trainer.strategy.root_device.type == "cpu"
+        alone = self.enlarged(1 if is_cpu else self.gpu_factor)
         workers = worker_count(self.workers, trainer.strategy.root_device, trainer.num_devices)
         ahead = made_ahead(partial(alone.prepared, *stream), self._drawn, workers) if workers else None
 
@@ -135,7 +137,7 @@ class PhantomData(lightning.LightningDataModule):
             self._drawn += 1
             return ahead(device) if ahead else on_device(alone.prepared(*stream, self._drawn - 1), device)
 
-        return itertools.repeat(draw)
+        return itertools.repeat(echoed(draw, self.gpu_echoes) if workers and self.gpu_echoes and not is_cpu else draw)
 
     def _family(self, name: str, split: Split) -> Family:
         if name == "own":

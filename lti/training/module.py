@@ -34,8 +34,6 @@ class Budget:
     """The learning rate falls linearly to zero over this last part of the budget."""
     batches_a_step: int = 1
     """Each has its own scanner."""
-    batches_a_step_on_a_gpu: int | None = None
-    """If that is to be another number."""
     compile: bool = False
     """Fuses the steps between the convolutions. Whole blocks of changing sizes fail in torch 2.14's compiler."""
 
@@ -70,16 +68,11 @@ class TrainingModule(lightning.LightningModule, ABC):
         return 0
 
     @property
-    def batch_count(self) -> int:
-        on_a_gpu = self.schedule.batches_a_step_on_a_gpu if self.device.type != "cpu" else None
-        return on_a_gpu or self.schedule.batches_a_step
-
-    @property
     def steps(self) -> int:
         return self.earlier_steps + self.global_step
 
     def step_loss(self, draw: Draw) -> Tensor:
-        return torch.stack([self.loss(draw) for _ in range(self.batch_count)]).mean()
+        return torch.stack([self.loss(draw) for _ in range(self.schedule.batches_a_step)]).mean()
 
     def loss(self, draw: Draw) -> Tensor:
         """Of one batch."""

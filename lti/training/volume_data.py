@@ -41,6 +41,8 @@ _CLEAN = (1e-4, 1.5e-3)
 """Of the largest line integral."""
 _WEIGHED_SHARE = 0.4
 """Of the scans with counts. Calibration weighs their rays only where photons are short."""
+_GIVING_UP = 0.3
+"""The chance that another solid is tried after one that gave an empty slice."""
 _NOISIEST_SHEET = 2.0
 """The noise's deviation over that of a view's structure."""
 
@@ -55,7 +57,8 @@ class VolumeData(PhantomData):
     the sheets and plates are faint structure on a pedestal, and ``faulty_share`` of the blocks have the mild faults
     that calibration leaves. The solid ``whole`` is a real object within its own outline, and ``parts`` is machined.
     The last shares are those of objects with dense inserts, and of batches with a reference, with nearly no noise,
-    with the noise of counts, and with gaps in the rays. A block has ``block_depth`` slices.
+    with the noise of counts, and with gaps in the rays. A block has ``block_depth`` slices of one
+    object, or on a GPU of each of ``gpu_factor`` objects.
     """
 
     def __init__(
@@ -93,7 +96,7 @@ class VolumeData(PhantomData):
         self.scanner3d_share, self.faint_share, self.faulty_share = scanner3d_share, faint_share, faulty_share
         self.insert_share, self.reference_share, self.clean_share = insert_share, reference_share, clean_share
         self.counted_share, self.gap_share, self.block_depth = counted_share, gap_share, block_depth or self.batch_size
-        self._large_size = 2 * max(self.sizes)
+        self._large_size, self._objects_a_block = 2 * max(self.sizes), 1
         self._solids: dict[Split, dict[str, Solid]] = {split: {**SOLIDS, "parts": parts} for split in self.families}
         if {"volumes", "whole"} & set(self.solid_shares):
             seen, unseen = (
@@ -106,7 +109,7 @@ class VolumeData(PhantomData):
 
     def enlarged(self, factor: int) -> Self:
         alone = super().enlarged(factor)
-        alone.block_depth *= factor
+        alone._objects_a_block *= factor
         return alone
 
     def example(self, split: Split, key: tuple[int, ...]) -> Any:
@@ -147,9 +150,8 @@ class VolumeData(PhantomData):
             support = _outline_of(rng, truth)
         sinogram, weights = self._measured(rng, clean.sinogram, linked, signed, enlargement**0.5, is_sheet)
         scan = Scan(sinogram, geometry, weights=weights, constraints=Constraints(support, signed, linked))
-        return training_batch(
-            truth, Problem.of(scan, grid, shared_levels=linked), *coarsenings(rng, size)[: 2 * is_detail]
-        )
+        problem, levels = Problem.of(scan, grid, shared_levels=linked), coarsenings(rng, size)[: 2 * is_detail]
+        return training_batch(truth, problem, *levels)._replace(objects=self._objects_a_block)
 
     def _example_3d(self, rng: Generator, split: Split) -> TrainingBatch:
         is_plate, size = rng.random() < _PLATES_AMONG_3D, int(min(self.block_sizes))
@@ -157,9 +159,9 @@ class VolumeData(PhantomData):
         angles = _thinned(angles, int(rng.integers(30, 70)))
         geometry, shape = plate_scanner(rng) if is_plate else cone_scanner(rng, angles, size)
         points = lattice(Grid(shape).refined(OVERSAMPLING).shape, 1 / OVERSAMPLING)
-        fine = self._material(rng, split, points, is_plate)
+        fine = self._material(rng, split, points, is_plate, *self._kind(rng, split, is_plate))
         while not fine.std() > 0.02 * fine.mean():
-            fine = self._material(rng, split, points, is_plate)
+            fine = self._material(rng, split, points, is_plate, *self._kind(rng, split, is_plate))
         fine = self._on_pedestal(rng, fine) * _plate_mask(rng, points) if is_plate else fine
         truth, clean = measure_volume(fine, geometry, Grid(shape))
         sinogram, weights = self._measured(rng, clean, True, False, 1, is_plate)
@@ -188,25 +190,41 @@ class VolumeData(PhantomData):
         # Coarse levels see a volume's slices closer together than their pixels. Far apart, they are single slices.
         step = rng.choice([1.0, log_uniform(rng, 0.25, 1), log_uniform(rng, 1, 2.5)], p=[0.73, 0.16, 0.11])
         step = 9.0 if rng.random() < self.unlinked_share else step
-        depth = self.block_depth if step < 3 else self.batch_size
+        depth = self.block_depth if step < 3 else self.batch_size // self._objects_a_block
         points = lattice((depth, *(OVERSAMPLING * side for side in shape)), 1 / OVERSAMPLING, float(step))
-        while True:
-            values = self._material(rng, split, points, is_sheet or signed)
-            if not (values.std((-2, -1)).min() > 0.02 * (step > 3) and values.std() > 0.02):
-                continue
-            if signed:
-                values = (values - values.mean()) * rng.choice([-1, 1])
-            if not is_sheet:
-                return values * outline_mask(rng, points) if signed else values, bool(step < 3), None
+        objects: list[Tensor] = []
+        kind = self._kind(rng, split, is_sheet or signed)
+        while len(objects) < self._objects_a_block:
+            values = self._material(rng, split, points, is_sheet or signed, *kind)
+            if values.std((-2, -1)).min() > 0.02 * (step > 3) and values.std() > 0.02:
+                objects.append(values - values.mean() if signed else values)
+            elif rng.random() < _GIVING_UP:
+                kind = self._kind(rng, split, is_sheet or signed)
+        # They share their noise, so each gets the first one's signal.
+        signals = [each.std() if is_sheet or signed else each.sum(-1).max() for each in objects]
+        values = torch.cat([each * (signals[0] / signal) for each, signal in zip(objects, signals, strict=True)])
+        values = values * rng.choice([-1, 1]) if signed else values
+        if is_sheet:
             mask, support = _sheet(rng, points)
             return (values if signed else self._on_pedestal(rng, values)) * mask, bool(step < 3), support
+        return (
+            values * torch.cat([outline_mask(rng, points) for _ in objects]) if signed else values,
+            bool(step < 3),
+            None,
+        )
 
-    def _material(self, rng: Generator, split: Split, points: Tensor, fills_space: bool) -> Tensor:
-        """One of the solids, in an outline unless it ``fills_space``."""
+    def _kind(self, rng: Generator, split: Split, fills_space: bool) -> tuple[str, bool]:
+        """The name of a solid, and whether it has dense inserts."""
         shares = np.array(list(self.solid_shares.values()), float)
         name = list(self.solid_shares)[rng.choice(len(shares), p=shares / shares.sum())]
         if fills_space and name in _COMPACT:
             name = "volumes" if "volumes" in self._solids[split] else "grains"
+        return name, bool(self.insert_share) and rng.random() < self.insert_share
+
+    def _material(
+        self, rng: Generator, split: Split, points: Tensor, fills_space: bool, name: str, has_inserts: bool
+    ) -> Tensor:
+        """In an outline unless it ``fills_space``."""
         values = self._solid(rng, split, name, points)
         if name == "parts" and rng.random() < 0.3:
             values = textured(rng, values, points)
@@ -214,7 +232,7 @@ class VolumeData(PhantomData):
             values = regraded(rng, values)
             values = textured(rng, values, points) if name != "volumes" and rng.random() < 0.5 else values
             values = values if fills_space else values * outline_mask(rng, points)
-        if self.insert_share and rng.random() < self.insert_share:
+        if has_inserts:
             values = with_inserts(rng, values, points)
         if rng.random() < self.faulty_share / 2:  # The blur of a focal spot.
             width = OVERSAMPLING * rng.uniform(0.3, 0.9)

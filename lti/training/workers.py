@@ -4,7 +4,10 @@ import io
 import itertools
 import os
 import pickle
+import random
+from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import torch
@@ -18,6 +21,9 @@ from lti.core.errors import InputError
 _MOST_WORKERS = 16
 _BATCHES_AHEAD = 6
 """For each worker. They arrive in order, and some take ten times as long as others."""
+_UPLOADS_AHEAD = 4
+_ECHO_BATCHES = 400
+"""So many stay on the device. One that returned soon would still be remembered."""
 
 
 def worker_count(given: int | None, device: torch.device, processes: int) -> int:
@@ -48,6 +54,27 @@ def made_ahead(make: Callable[[int], Any], first: int, workers: int) -> Callable
         return _unpacked(batch, device)
 
     return draw
+
+
+def echoed(draw: Callable[[torch.device], Any], echoes: int) -> Callable[[torch.device], Any]:
+    """Gives a recent batch again while no new one is ready, but at most ``echoes`` times as often as a new one.
+
+    After Choi et al., "Faster Neural Network Training with Data Echoing". A thread receives and uploads the new ones.
+    """
+    thread, coming, recent = ThreadPoolExecutor(1), deque[Future](), deque[Any](maxlen=_ECHO_BATCHES)
+    allowed = 0
+
+    def draw_or_echo(device: torch.device) -> Any:
+        nonlocal allowed
+        coming.extend(thread.submit(draw, device) for _ in range(_UPLOADS_AHEAD - len(coming)))
+        if allowed and not coming[0].done():
+            allowed -= 1
+            return random.choice(recent)
+        recent.append(coming.popleft().result())
+        allowed = min(allowed + echoes, len(recent))
+        return recent[-1]
+
+    return draw_or_echo
 
 
 def on_device(batch: Any, device: torch.device) -> Any:

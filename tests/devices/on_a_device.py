@@ -135,7 +135,7 @@ def test_a_training_step_never_waits_for_the_device(device, experiment):
     small = ["data.sizes=[32]", "data.batch_size=2", "++data.families.ct=0"]
     if experiment == "general-from-scratch":
         small += ["data.solids.volumes=0", "data.solids.whole=0", "data.block_sizes=[32]", "data.block_depth=4"]
-        small += ["schedule.batches_a_step_on_a_gpu=6"]
+        small += ["+model.module.gpu_slices=8"]
     ((_, config),) = compose_runs("train", [f"experiment={experiment}", *small])
     data, module = training_objects(config)
     module.to(device).trainer = lightning.Trainer(accelerator="cpu", logger=False, max_steps=3)

@@ -36,11 +36,21 @@ def question(slices=3, side=16, linked=True, is_detail=False, dtype=torch.float6
     return Question(*images, conditions[:, :4], 1, Context(planes, conditions[:, 4:], linked, is_detail, **context))
 
 
-@given(st.lists(st.tuples(st.integers(1, 5), st.sampled_from([13, 16, 24]), st.booleans(), st.booleans()), max_size=5))
-def test_questions_that_pass_together_get_the_answers_that_they_get_alone(kinds):
-    model, questions = small_model(), [question(*kind) for kind in kinds]
-    for together, each in zip(model.answers(questions), questions, strict=True):
+@given(
+    st.lists(st.tuples(st.integers(1, 5), st.sampled_from([15, 16]), st.booleans()), min_size=1, max_size=4),
+    st.booleans(),
+)
+def test_questions_that_pass_together_get_the_answers_that_they_get_alone(kinds, is_detail):
+    model, questions = small_model(), [question(*kind, is_detail) for kind in kinds]
+    for together, each in zip(model.together(questions, [1] * len(kinds), (20, 16, 16)), questions, strict=True):
         torch.testing.assert_close(together, model(each))
+
+
+def test_the_objects_of_one_question_are_not_linked_to_each_other():
+    model, asked = small_model(), question(6)
+    changed = asked._replace(previous=asked.previous.index_fill(0, torch.tensor(2), 0))
+    first, second = (model.together([each], [2], (8, 32, 32))[0].image for each in (asked, changed))
+    assert [not one.equal(other) for one, other in zip(first, second, strict=True)] == [True] * 3 + [False] * 3
 
 
 @pytest.mark.parametrize("linked", [True, False])

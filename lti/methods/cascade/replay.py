@@ -22,6 +22,9 @@ _UNSEEN_DISCOUNT = 0.9
 _COMPRESSED_SHARE = 0.1
 """Of the loss. Without it, what lies beside a dense insert would hardly count."""
 
+Frame = tuple[int, int, int]
+"""The slices, rows and columns of a pass through a network."""
+
 
 class TrainingBatch(NamedTuple):
     """A batch of objects in the units of their problem."""
@@ -33,6 +36,8 @@ class TrainingBatch(NamedTuple):
     further_coarsening: float = 1.0
     """Above 1, that image is itself the work of detail stages."""
     reference: Tensor | None = None
+    objects: int = 1
+    """Linked slices are those of so many objects, one after another."""
 
 
 class Unfinished(NamedTuple):
@@ -43,6 +48,7 @@ class Unfinished(NamedTuple):
     stage: Stage
     finer: tuple[tuple[Rescaled, "Unfinished"], ...] = ()
     """The step up to each resolution that follows, and the batch there, whose images are not yet known."""
+    objects: int = 1
 
     def stage_count(self, model: CascadeModel) -> int:
         schedule, is_detail = model.schedule, self.stage.is_detail
@@ -63,14 +69,15 @@ class Unfinished(NamedTuple):
 @torch.no_grad()
 def begun(config: Any, batch: TrainingBatch) -> Unfinished:
     """All the work on a batch that needs no weights, so that another process can do it."""
-    truth, problem, *factors, reference = TrainingBatch(*batch)
+    truth, problem, *factors, reference, objects = TrainingBatch(*batch)
     finer: list[tuple[Rescaled, Unfinished]] = []
     for factor in (each for each in factors if each != 1):
         level, stage = rescaled(problem, factor), first_detail_stage(problem, problem.zeros(), config, reference)
-        finer.insert(0, (level, Unfinished(truth, problem.with_step_sizes(), stage)))
+        finer.insert(0, (level, Unfinished(truth, problem.with_step_sizes(), stage, (), objects)))
         truth, problem = level.from_parent(truth), level.problem
         reference = None if reference is None else level.from_parent(reference)
-    return Unfinished(truth, problem.with_step_sizes(), first_stage(problem, config, reference=reference), tuple(finer))
+    stage = first_stage(problem, config, reference=reference)
+    return Unfinished(truth, problem.with_step_sizes(), stage, tuple(finer), objects)
 
 
 class ReplayBuffer:
@@ -90,10 +97,13 @@ class ReplayBuffer:
 
     def loss(self, new_batch: Callable[[], Unfinished], batch_count: int = 1) -> Tensor:
         """Of one stage of so many batches, each with its own scanner."""
-        batches = [self._taken(new_batch) for _ in range(batch_count)]
+        return torch.stack(self.losses([self._taken(new_batch) for _ in range(batch_count)])).mean()
+
+    def losses(self, batches: list[Unfinished], frame: Frame | None = None) -> list[Tensor]:
+        """Of the next stage of each. Those that go on return to the pool."""
         mirrors = [self.chance.choice(ALL_MIRRORS) for _ in batches]
         losses = []
-        for batch, (stage, peak) in zip(batches, advanced(self.model, batches, mirrors), strict=True):
+        for batch, (stage, peak) in zip(batches, advanced(self.model, batches, mirrors, frame), strict=True):
             losses.append(self._loss(batch, stage, peak))
             stage = stage._replace(image=stage.image.detach(), log_error=stage.log_error.detach())
             following = batch._replace(stage=stage).following(self.model)
@@ -101,7 +111,7 @@ class ReplayBuffer:
             if following and (batch.finer or self.chance.random() < self.survival):
                 self.pool.append(following)
             self.pixels += batch.truth.numel()
-        return torch.stack(losses).mean()
+        return losses
 
     def _taken(self, new_batch: Callable[[], Unfinished]) -> Unfinished:
         """While the pool fills, half of the batches are new."""
@@ -115,8 +125,9 @@ class ReplayBuffer:
         seen = 1 if stage.planes is None else 1 - _UNSEEN_DISCOUNT * stage.planes[:, 1].clamp(0, 1)
 
         def gain(*images: Tensor) -> Tensor:
-            """Linked slices are one object, of which an empty slice is a small part."""
-            return gain_loss(*((seen * each)[None] if problem.linked else seen * each for each in images))
+            """An empty slice is only a small part of an object of linked slices."""
+            objects = batch.objects if problem.linked else len(image)
+            return gain_loss(*((seen * each).reshape(objects, -1) for each in images))
 
         images = (image, stage.start, batch.truth)
         if not self.model.learns_intervals:
@@ -127,21 +138,20 @@ class ReplayBuffer:
 
 
 def advanced(
-    model: CascadeModel, batches: list[Unfinished], mirrors: list[tuple[int, ...]]
+    model: Any, batches: list[Unfinished], mirrors: list[tuple[int, ...]], frame: Frame | None = None
 ) -> list[tuple[Stage, Tensor]]:
-    """Each batch's next stage, and the brightness that the network saw it at. They pass through it together."""
+    """Each batch's next stage, and the brightness that the network saw it at. They share one pass of ``frame``."""
     questions: list[Question] = []
     peaks, families = [], [family_of(batch.problem, batch.stage.done) for batch in batches]
-    for (_, problem, stage, _), axes, family in zip(batches, mirrors, families, strict=True):
+    for (_, problem, stage, *_), axes, family in zip(batches, mirrors, families, strict=True):
         volumes = stage_volumes(stage, *data_change(problem, model, stage))
         volumes = {name: each.transpose(0, -1) if family else each for name, each in volumes.items()}
         question, peak = posed(as_slices(problem, family), stage, **volumes)
         questions.append(question.flipped(axes))
         peaks.append(peak)
+    answers = model.together(questions, [batch.objects for batch in batches], frame) if frame else map(model, questions)
     stages = []
-    for batch, answer, peak, axes, family in zip(
-        batches, model.answers(questions), peaks, mirrors, families, strict=True
-    ):
+    for batch, answer, peak, axes, family in zip(batches, answers, peaks, mirrors, families, strict=True):
         image, log_error = Prediction(*(each.flip(axes) for each in answer)).scaled(peak)
         image, log_error, peak = (each.transpose(0, -1) if family else each for each in (image, log_error, peak))
         stages.append((batch.stage._replace(image=image, log_error=log_error, done=batch.stage.done + 1), peak))
