@@ -1,50 +1,68 @@
 """Time series: whether views that repeat a direction agree, and which views belong to each time step."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from lti.core.errors import InputError
+from lti.calibration.acceptance import LEAST_VIEWS
+from lti.calibration.correction import Calibration, Correction
+from lti.calibration.findings import Finding
+from lti.calibration.rays.rays import Rays
+from lti.calibration.wording import refusal
 from lti.core.geometry import Geometry
 from lti.core.geometry3d import Geometry3D
 from lti.problem.noise import noise_level
 from lti.problem.source import Source, rows_around, views_in_use
 
-_ARC_FOR_A_POSE_DEG, _LEAST_TURN_DEG = 120, 20
-_PAIRS, _LEAST_PAIRS = 24, 6
-_BLUR, _SAME_DIRECTION_DEG = 1.5, 0.6
-"""The blur is in bins of the overview."""
-_NOISE_LEFT = (2 * math.pi**0.5 * _BLUR) ** -0.5
-_SIGMAS, _LEAST_CHANGE = 2.5, 0.03
-"""A change stands out from noise and from what a small turn does, and by this share of the values' spread."""
+_ARC_FOR_A_POSE_DEG = 120
+_PAIRS = 24
+_BLUR = 1.5
+"""In bins of the overview."""
+_SAME_DIRECTION_DEG = 0.6
+_LEAST_CHANGE = 0.03
+"""Of the values' spread. A change must also stand out from noise and from what a small turn does."""
 
 
 def time_steps(view_count: int, count: int) -> list[np.ndarray]:
     """Equal runs of the views, in the file's order."""
     if view_count < 3 * count:
-        raise InputError(f"--time-steps {count} leaves fewer than 3 of the {view_count} views for each step")
+        raise refusal("many time steps", count, views=view_count)
     return np.array_split(np.arange(view_count), count)
 
 
-def steadiest_views(geometry: Geometry, count: int) -> np.ndarray:
-    """The middle time step, and as many views around it as make it an arc that shows the scanner's pose."""
-    angles = geometry.sweep_deg
+def steady(scan: Calibration) -> Calibration:
+    """The views that show one state of the object: all, or the middle time step, widened until it shows a pose."""
+    angles, count = scan.geometry.sweep_deg, scan.options.time_steps
+    if count is None:
+        return scan
     middle = time_steps(len(angles), count)[count // 2]
-    step = float(np.median(np.abs((np.diff(angles) + 180) % 360 - 180)))
-    wanted = int(np.clip(_ARC_FOR_A_POSE_DEG / max(step, 1e-6), len(middle), len(angles)))
-    return np.array(rows_around(range(len(angles)), int(middle[len(middle) // 2]), wanted))
+    wanted = int(np.clip(_ARC_FOR_A_POSE_DEG / max(_usual_step(angles), 1e-6), len(middle), len(angles)))
+    return scan.then(_SomeViews(np.array(rows_around(range(len(angles)), int(middle[len(middle) // 2]), wanted))))
 
 
-def changing_object(source: Source, is_opposite: bool = False) -> list[str]:
-    """A warning, or none. ``is_opposite`` compares a parallel stack's views with those of half a turn later."""
+@dataclass(frozen=True)
+class _SomeViews(Correction):
+    views: np.ndarray
+
+    def corrected(self, rays: Rays) -> Rays:
+        return Rays(rays.values[:, self.views], None if rays.weights is None else rays.weights[:, self.views])
+
+    def placed(self, geometry: Geometry) -> Geometry:
+        return geometry.views(self.views)
+
+
+def changing_object(source: Source, is_opposite: bool = False) -> list[Finding]:
+    """``is_opposite`` compares a parallel stack's views with those of half a turn later."""
     geometry = source.geometry
     if geometry.axis[2] != 1 or (is_opposite and (geometry.couples_rows or math.isfinite(geometry.source_distance))):
         return []
-    if not _turns_steadily(geometry.angles_deg):
+    # Angles in the wrong unit repeat too: they all lie close together, or leap about.
+    if not np.ptp(geometry.angles_deg) > 20 > _usual_step(geometry.angles_deg):
         return []
     earlier, later, turns = _pairs(source, 180 * is_opposite)
-    if len(earlier) < _LEAST_PAIRS:
+    if len(earlier) < LEAST_VIEWS:
         return []
     scan = source.coarsened(np.r_[earlier, later])
     values, bins = scan.sinogram.numpy(), scan.geometry.detector_count
@@ -61,20 +79,15 @@ def changing_object(source: Source, is_opposite: bool = False) -> list[str]:
     change -= change.mean((0, 2), keepdims=True)
     change -= is_opposite * change.mean(1, keepdims=True)
     sizes, turned = change.std((0, 2)), np.diff(first).std() * np.deg2rad(turns) * bins / 2
-    expected = np.hypot(2**0.5 * _NOISE_LEFT * noise_level(values), turned)
+    expected = np.hypot(noise_level(values) / (math.pi**0.5 * _BLUR) ** 0.5, turned)
     share = float(np.median(sizes) / max(first.std(), 1e-30))
-    if np.median(sizes - _SIGMAS * expected) < 0 or share < _LEAST_CHANGE:
+    if np.median(sizes - 2.5 * expected) < 0 or share < _LEAST_CHANGE:
         return []
-    return [
-        f"views that repeat a direction differ by {share:.0%}, so the object changes or moves during the scan, and "
-        "the image blends its states. Use --time-steps N for a volume of each, or --arc for one."
-    ]
+    return [Finding("changing object", share, is_applied=False)]
 
 
-def _turns_steadily(angles_deg: np.ndarray) -> bool:
-    """Angles in the wrong unit repeat too: they all lie close together, or leap about."""
-    steps = np.abs((np.diff(angles_deg) + 180) % 360 - 180)
-    return bool(np.ptp(angles_deg) > _LEAST_TURN_DEG and np.median(steps) < _LEAST_TURN_DEG)
+def _usual_step(angles_deg: np.ndarray) -> float:
+    return float(np.median(np.abs((np.diff(angles_deg) + 180) % 360 - 180)))
 
 
 def _pairs(source: Source, apart_deg: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -22,12 +22,12 @@ class Transforms:
     """``[view, 2]``."""
 
     @classmethod
-    def undoing(cls, shifts: np.ndarray, lean_deg: float = 0.0) -> "Transforms":
-        """For views that show the point p at R(lean)·(p + shift)."""
-        return cls(np.tile(rotation(-lean_deg), (len(shifts), 1, 1)), 0.0 - shifts)
+    def undoing(cls, shifts: np.ndarray, roll_deg: float = 0.0) -> "Transforms":
+        """For views that show the point p at R(roll)·(p + shift)."""
+        return cls(np.tile(rotation(-roll_deg), (len(shifts), 1, 1)), 0.0 - shifts)
 
     @property
-    def lean_deg(self) -> float:
+    def roll_deg(self) -> float:
         """The mean angle from the recorded views' columns to the axis: IMOD's rotation angle, for a file's own x, y."""
         across = self.matrices[:, 0].mean(0)
         return math.degrees(math.atan2(across[1], across[0]))

@@ -38,7 +38,7 @@ class AlignmentFile(NamedTuple):
     @property
     def is_coarse(self) -> bool:
         """Whether it holds Etomo's first shifts, and no turn."""
-        return self.paths[0].suffix.lower() == _COARSE and abs(self.transforms.lean_deg) < 1
+        return self.paths[0].suffix.lower() == _COARSE and abs(self.transforms.roll_deg) < 1
 
 
 def file_beside(stack: Path) -> Path | None:
@@ -102,7 +102,7 @@ def read_transforms(
 
 def with_axis_upright(given: AlignmentFile, axis_deg: float) -> AlignmentFile:
     """Coarse transforms leave the axis where it was. Etomo turns it afterwards, if it has no finer ones."""
-    turn = rotation(given.transforms.lean_deg - axis_deg)
+    turn = rotation(given.transforms.roll_deg - axis_deg)
     return given._replace(transforms=Transforms(turn @ given.transforms.matrices, given.transforms.shifts @ turn.T))
 
 

@@ -19,8 +19,6 @@ _INDEX_NAME = re.compile(r"i|n|no\.?|nr\.?|id|idx|index|number|view|frame|image|
 
 TILT_LIST_ENDINGS = (".tlt", ".rawtlt", "_tlt.txt")
 """Of IMOD's and AreTomo's lists, the best first. AreTomo adds the order of acquisition and each view's dose."""
-UNREADABLE_ANGLES = "did not use a list of angles: "
-"""Begins a reader's note, which becomes the error if no other angles are given."""
 
 
 class Angles(NamedTuple):

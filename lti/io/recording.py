@@ -91,6 +91,10 @@ class Recording:
     linked: list[Path] = field(default_factory=list)
     """Other files that hold its data."""
     notes: list[str] = field(default_factory=list)
+    angle_notes: list[str] = field(default_factory=list)
+    """They hold only if the user gives no angles."""
+    angles_error: InputError | None = None
+    """Why a list of angles beside the file could not be read."""
 
     def flip(self, *axes: int) -> None:
         self.data, self.flips = Flipped(self.data, tuple(axis % 3 for axis in axes)), axes

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from lti.calibration.fit import CoarseFit
+from lti.calibration.pose.fit import CoarseFit
 from lti.core.errors import InputError
 from lti.core.scan import Scan
 from lti.io.axes import keeps_mass_along
@@ -29,7 +29,7 @@ def better_order(recording: Recording, angle_count: int | None, opened: Callable
     growths = [_growth(scan) for scan in scans]
     if max(growths) > max(_CLEAR_GROWTH, 2 * min(growths)):
         return other if growths[1] > growths[0] else None
-    own, rival = (CoarseFit.of(scan, has_levels=True) for scan in scans)
+    own, rival = (CoarseFit.of(scan, has_backgrounds=True) for scan in scans)
     if own is None or rival is None:
         return other if keeps_mass_along(recording, other.index("angle")) else None
     return other if rival.misfit < _CLEARLY_BETTER * own.misfit else None

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 
 from lti.calibration.diagnosis import diagnose
-from lti.calibration.findings import Findings
 from lti.core.equivalence import simplest
 from lti.core.errors import InputError
 from lti.core.grid import Grid
@@ -18,6 +17,7 @@ from lti.methods.registry import CLASSICAL, METHODS
 from lti.pipeline.blocks import divide
 from lti.pipeline.division import can_be_tiled
 from lti.pipeline.extent import chosen_slab, solved_region
+from lti.pipeline.messages import Messages
 from lti.pipeline.plan import Plan, moved
 from lti.problem.levels import estimate_levels, is_signed
 from lti.problem.source import Redescribed, Source, sampled_rows, views_in_use
@@ -57,19 +57,19 @@ def examined(
         divide(wanted, image, geometry, min(declared.images_held, 10), 0)
     sample = moved(source.sample, device, dtype).views(views)
     levels, known = estimate_levels(sample), Constraints(signed=not is_sign_given and is_signed(sample))
-    findings = Findings(list(sample.notes), list(sample.warnings))
+    messages = Messages(list(sample.notes), list(sample.warnings))
     if known.signed:
-        findings.note("the data lie far below zero, so the image may be negative too.")
+        messages.note("the data lie far below zero, so the image may be negative too.")
 
     region = replace(image, mask=support_mask(support, grid.shape, wanted, image.shape[0]))
-    slab = chosen_slab(source.overview, region, thickness, findings)
+    slab = chosen_slab(source.overview, region, thickness, messages)
     if declared.is_direct:  # It solves nothing, so what lies outside the image does it no harm.
         region = replace(region, slab=slab)
     else:
         region = region.upright(geometry.views(views), issubclass(declared.options, ModelOptions))
-        region = solved_region(source.overview, region, slab, findings)
+        region = solved_region(source.overview, region, slab, messages)
     faults = diagnose(source, slab)
-    notes, warnings = tuple(findings.notes), (*findings.warnings, *faults)
+    notes, warnings = tuple(messages.notes), (*messages.warnings, *faults)
     plan = Plan(method, Options(), grid, geometry, wedge, views, region, levels, known, device, notes, warnings)
     return source, replace(plan, is_sound=not faults, dtype=dtype)
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from lti.calibration.findings import Findings
-from lti.calibration.fit import FIT_FLOOR, CoarseFit
+from lti.calibration.pose.fit import FIT_FLOOR, CoarseFit
 from lti.core.errors import InputError, positive_number
 from lti.core.scan import Scan
+from lti.pipeline.messages import Messages
 from lti.region.bounds import around_shadow, around_slab, generous_region
 from lti.region.faces import find_slab
 from lti.region.region import ARRAY_AXES, Region
@@ -58,7 +58,7 @@ def parse_region(given: Any, slices: range, shape: tuple[int, ...]) -> tuple[ran
     return wanted
 
 
-def solved_region(overview: Scan, image: Region, slab: Slab | None, findings: Findings) -> Region:
+def solved_region(overview: Scan, image: Region, slab: Slab | None, messages: Messages) -> Region:
     """Matter outside ``image`` would pile up on its faces, so it is solved for too, where it explains the data."""
     if slab is not None:
         return around_slab(image, overview.geometry, slab)
@@ -68,11 +68,11 @@ def solved_region(overview: Scan, image: Region, slab: Slab | None, findings: Fi
     is_wider = image.mask is None and wide.box[1:] != narrow.box[1:] and _is_too_small(overview, narrow, wide)
     if is_wider:
         shape = "x".join(map(str, wide.grid.shape))
-        findings.note(f"the object is wider than the image, so {shape} pixels were solved for, and then cropped.")
+        messages.note(f"the object is wider than the image, so {shape} pixels were solved for, and then cropped.")
     return wide if is_wider else narrow
 
 
-def chosen_slab(overview: Scan, image: Region, thickness: float | str | None, findings: Findings) -> Slab | None:
+def chosen_slab(overview: Scan, image: Region, thickness: float | str | None, messages: Messages) -> Slab | None:
     """``thickness`` is in pixels. "auto" insists on a slab, and None looks whether there is one."""
     geometry, pixel, shadow = overview.geometry, image.pixel_size, Shadow.of(overview)
     tilt = facing_angle(overview, shadow)
@@ -89,7 +89,7 @@ def chosen_slab(overview: Scan, image: Region, thickness: float | str | None, fi
         # Noise and faults of the scanner smear the depths too, and a thicker slab explains neither.
         regions = (generous_region(overview, each) for each in (slab, found))
         if found and is_thinner and _is_too_small(overview, next(regions), next(regions), _FAR_WORSE):
-            findings.warn(
+            messages.warn(
                 f"the data show structure over {found.thickness / pixel:.0f} pixels of depth, and --thickness "
                 f"{thickness:g} cuts it off. What lies outside piles up on the faces."
             )
@@ -98,17 +98,17 @@ def chosen_slab(overview: Scan, image: Region, thickness: float | str | None, fi
     elif thickness == "auto":
         raise InputError("the data show no faces of a sheet: give --thickness a number of pixels, or leave it out")
     else:
-        findings.note("the object fills every view, but shows no faces. If it is flat, give --thickness.")
+        messages.note("the object fills every view, but shows no faces. If it is flat, give --thickness.")
         return None
     margin = f", with {slab.margin / pixel:.0f} more at each face" * (slab.margin > pixel)
-    findings.note(
+    messages.note(
         f"a flat sample fills every view: thickness {slab.thickness / pixel:.1f} pixels ({why}){margin}, its middle at "
         f"depth {slab.depth / pixel:z.1f}, tilted by {slab.tilt_deg:z.1f}°."
     )
     if geometry.is_planar and geometry.axis[2] == 1 and abs(slab.tilt_deg - upright_angle(geometry)) > _TILTED_DEG:
-        findings.note("the sample is tilted in the image. Use --level to turn it level.")
+        messages.note("the sample is tilted in the image. Use --level to turn it level.")
     if not isinstance(thickness, float):
-        findings.note("a plain skin cannot be seen, so the sample's values are only relative. Give --thickness.")
+        messages.note("a plain skin cannot be seen, so the sample's values are only relative. Give --thickness.")
     return slab
 
 

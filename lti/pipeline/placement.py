@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from lti.calibration.findings import Findings
 from lti.core.errors import InputError
 from lti.core.geometry3d import Geometry3D
 from lti.core.vector_geometry import VectorGeometry, moved
 from lti.io.load_options import LoadOptions
+from lti.pipeline.messages import Messages
 
 _OFF_CENTRE = 0.25
 """Of the detector's extent. Less is an offset of the detector, and leaves the origin where it is."""
@@ -19,18 +19,18 @@ _MOST_MAGNIFICATION = 20
 """A file may state its pixel at the sample, or before binning. One that differs more has another unit."""
 
 
-def in_the_files_unit(geometry: VectorGeometry, pixel_mm: float | None, findings: Findings) -> VectorGeometry:
+def in_the_files_unit(geometry: VectorGeometry, pixel_mm: float | None, messages: Messages) -> VectorGeometry:
     """Vectors may count in pixels, or in a unit such as ångströms, where the file states its pixel in millimetres."""
     step = geometry.detector_spacing
     if pixel_mm is None or min(abs(own / pixel_mm - 1) for own in (step, geometry.axis_spacing)) < _SAME_LENGTH:
         return geometry
     factor, sizes = pixel_mm / step, f"the vectors' pixel is {step:.4g} wide, and the file's {pixel_mm:.4g} mm"
     if min(abs(step - 1), abs(10 ** round(math.log10(factor)) / factor - 1)) < _SAME_LENGTH:
-        findings.note(f"{sizes}, so the vectors were scaled to that. Lengths are in mm.")
+        messages.note(f"{sizes}, so the vectors were scaled to that. Lengths are in mm.")
         return VectorGeometry(geometry.vectors * _lengths(geometry, factor), geometry.detector_shape, geometry.beam)
     if not 1 / _MOST_MAGNIFICATION < factor < _MOST_MAGNIFICATION:
         raise InputError(f"{sizes}: give --vectors in mm, or in pixels")
-    findings.note(f"{sizes}. The vectors were taken to be in mm, and the file's pixel is not applied.")
+    messages.note(f"{sizes}. The vectors were taken to be in mm, and the file's pixel is not applied.")
     return geometry
 
 
@@ -39,21 +39,21 @@ def _lengths(geometry: VectorGeometry, factor: float) -> np.ndarray:
     return np.repeat([factor if geometry.beam == "cone" else 1, factor, factor, factor], 3)
 
 
-def placed(geometry: VectorGeometry, options: LoadOptions, findings: Findings) -> VectorGeometry:
+def placed(geometry: VectorGeometry, options: LoadOptions, messages: Messages) -> VectorGeometry:
     """The volume is centred on the origin, which is moved to the rays only if the user chose no size."""
     middle = _middle_of_the_rays(geometry)
     place = "({:z.4g}, {:z.4g}, {:z.4g})".format(*middle)
     if options.size is None:
         if not middle.any():
             return geometry
-        findings.note(f"the volume is centred on {place}, where the rays meet. With --size it is on (0, 0, 0).")
+        messages.note(f"the volume is centred on {place}, where the rays meet. With --size it is on (0, 0, 0).")
         return moved(geometry, origin=middle)
     lengths = np.array(options.grid(geometry.default_grid()).lengths[::-1])
     depth = lengths[np.abs(geometry.central_rays.mean(0)).argmax()]
     is_on_the_detector = _height_over_a_fixed_detector(geometry) < _OFF_CENTRE * depth / 2
     if is_on_the_detector or (np.abs(middle) > _OFF_CENTRE * lengths).any():
         where = "that lies on the detector or behind it" if is_on_the_detector else f"the rays meet at {place}"
-        findings.warn(
+        messages.warn(
             f"the object may lie outside the volume, which is centred on the vectors' origin: {where}. "
             "Move the origin of the vectors into the object, or leave out --size."
         )

@@ -9,19 +9,23 @@ from pathlib import Path
 
 import numpy as np
 
-from lti.calibration.align import AxisLiesAcross, along_the_axis, with_alignment_file
-from lti.calibration.calibrate import Calibration
-from lti.calibration.findings import Findings, ray_findings
-from lti.calibration.rays import Rays
+from lti.calibration.correction import Calibration, Facts
+from lti.calibration.pose.alignment.align import Aligned, Alignment, AxisLiesAcross
+from lti.calibration.pose.alignment.files import along_the_axis, with_alignment_file
+from lti.calibration.pose.curvature import Flattening
+from lti.calibration.pose.resampling import recorded_geometry
+from lti.calibration.rays.outliers import ray_findings
+from lti.calibration.rays.rays import Rays
 from lti.calibration.repeats import time_steps
-from lti.calibration.values import find_conversion
+from lti.calibration.steps import calibrated
+from lti.calibration.wording import estimates
 from lti.core.equivalence import level_rows
 from lti.core.errors import InputError
 from lti.core.geometry import Geometry
 from lti.core.grid import Grid
 from lti.core.limits import check_detector, check_views
 from lti.core.memory import BYTES_A_RAY, require_memory
-from lti.core.scan import Scan
+from lti.core.scan import Detail, Scan
 from lti.core.thick_slices import squashed
 from lti.core.vector_geometry import VectorGeometry
 from lti.io.alignment_files import AlignmentFile
@@ -33,6 +37,7 @@ from lti.io.load_options import GEOMETRY_KEYS, TILT_KEYS, LoadOptions
 from lti.io.readers import read_recording
 from lti.io.recording import SINOGRAMS, Axes, Frames, Recording
 from lti.pipeline.axis_order import better_order
+from lti.pipeline.messages import Messages
 from lti.pipeline.placement import in_the_files_unit, placed
 from lti.problem.binning import bin_detector
 from lti.problem.hardening import correct_hardening
@@ -77,12 +82,17 @@ class ScanFile(Source):
             else:
                 self._open_path(when_opened)
         self.inputs = tuple(sorted({*(each.absolute() for each in inputs), *getattr(path, "inputs", ())}))
-        for said in (self._findings.notes, self._findings.warnings):
+        for said in (self._messages.notes, self._messages.warnings):
             said[:] = [type(line)(without_folders(line, inputs)) for line in said]
 
     def _open_path(self, when_opened: Callable[[], None]) -> None:
         options = self.options
-        recording, given = with_alignment_file(self.path, read_recording(self.path, options.dataset), options)
+        recording, given, findings = with_alignment_file(self.path, read_recording(self.path, options.dataset), options)
+        if not options.given("angles", "vectors", "matrices"):
+            if recording.angles is None and recording.angles_error is not None:
+                raise recording.angles_error
+            recording = replace(recording, notes=[*recording.notes, *recording.angle_notes])
+        recording = replace(recording, notes=Messages(recording.notes).including(findings).notes)
         when_opened()
         if options.axes is None:
             recording = self._in_its_order(recording)
@@ -97,16 +107,13 @@ class ScanFile(Source):
         runs = [rows] if rows.step == 1 or joined == 1 else [range(row, row + 1) for row in rows]
         parts, faults = [], Counter[str]()
         for part in (part for run in runs for part in in_parts(run, joined * math.prod(recorded))):
-            rays = self._calibration.read(slice(part.start * joined, part.stop * joined, part.step))
+            rays = self._calibration.rays(range(part.start * joined, part.stop * joined, part.step))
             faults += rays.faults
             parts.append(self._prepared(rays))
         self._met[rows] = faults
-        sampled = f" in {len(rows)} sampled rows" if rows.step > 1 else ""
-        own = ray_findings(faults, len(rows) * joined * math.prod(recorded), sampled)
-        notes, warnings = (*self._findings.notes, *own.notes), (*self._findings.warnings, *own.warnings)
-        scan = joined_rows(parts, self.geometry.rows(as_slice(rows)))
-        estimates = tuple(self._findings.estimates.values())
-        return replace(scan, grid=self._grid, notes=notes, warnings=warnings, estimates=estimates)
+        own = ray_findings(faults, len(rows) * joined * math.prod(recorded), len(rows) if rows.step > 1 else 0)
+        said, scan = self._messages.including(own), joined_rows(parts, self.geometry.rows(as_slice(rows)))
+        return replace(scan, grid=self._grid, notes=said.notes, warnings=said.warnings, estimates=self._estimates)
 
     def scan(self, first: int, stop: int) -> Scan:
         """Slices ``first:stop`` of the chosen ones of a stack, ``[slice, angle, detector]``."""
@@ -138,21 +145,22 @@ class ScanFile(Source):
 
     def recorded_geometry(self) -> VectorGeometry:
         """The rays of every pixel of the file as calibration placed them, whatever ``bin`` and ``arc`` keep."""
-        return self._calibration.recorded_geometry()
+        return recorded_geometry(self._calibration)
 
-    def further_findings(self) -> Findings:
+    def further_findings(self) -> Messages:
         """Of the kinds of bad ray that were met in reading the blocks, and that the sample does not show."""
         sampled = self._met[sampled_rows(self.row_count, self.geometry)]
         blocks = {rows: met for rows, met in self._met.items() if rows.step == 1}
         faults: Counter[str] = Counter()
         for cause in {cause for met in blocks.values() for cause in met if not sampled[cause]}:
             faults[cause] = max(met[cause] for met in blocks.values())
-        return ray_findings(faults, math.prod(self.geometry.shape[-2:]) * max(map(len, blocks), default=1))
+        ray_count = math.prod(self.geometry.shape[-2:]) * max(map(len, blocks), default=1)
+        return Messages().including(ray_findings(faults, ray_count))
 
     def _open_array(self, scan: Scan) -> None:
         weights = None if scan.weights is None else scan.weights.numpy()
         recording = Recording("array", scan.sinogram.numpy(), SINOGRAMS, weights=weights, grid=scan.grid, is_cone=True)
-        self._findings, self._unit, geometry = Findings(list(scan.notes)), scan.unit, scan.geometry
+        self._messages, self._unit, geometry = Messages(list(scan.notes)), scan.unit, scan.geometry
         if self.options.angle_unit == "rad":
             geometry = geometry.at_angles(np.rad2deg(geometry.angles_deg))
         unknown_unit = None if self.options.angle_unit or geometry.axis[2] < 1 else geometry.angles_deg
@@ -183,22 +191,22 @@ class ScanFile(Source):
     def _open_file(self, recording: Recording, given: AlignmentFile | None) -> None:
         options = self.options
         self.format, self.stored_shape, self.stored_dtype = recording.format, recording.data.shape, recording.data.dtype
-        self._findings = Findings(list(recording.notes))
+        self._messages = Messages(list(recording.notes))
         if options.arc is not None and (arc := number_pair(options.arc, "--arc"))[0] > arc[1] >= 0:
-            self._findings.note(f"--arc runs upwards from {arc[0]:g}° through 360° to {arc[1]:g}°.")
+            self._messages.note(f"--arc runs upwards from {arc[0]:g}° through 360° to {arc[1]:g}°.")
         frames, angles, is_unit_known = self._frames_and_angles(recording)
         geometry = self._given_geometry(recording, angles, frames)
         self._unit = recording.unit or ("mm" if options.detector_spacing is not None else None)
         if not {"detector_spacing", "vectors", "matrices"} & {*recording.geometry, *options.given(*_LAYOUT_KEYS)}:
-            self._findings.detail(
-                "no detector spacing is known, so lengths are in bins. Use --detector-spacing to set it."
+            self._messages.note(
+                Detail("no detector spacing is known, so lengths are in bins. Use --detector-spacing to set it.")
             )
         is_found_across = options.axes is None and recording.axes is None and frames.axes[1:] == ("detector", "slice")
         if is_found_across and geometry.couples_rows and recording.tilt_axis_deg is None:
             recording = replace(recording, tilt_axis_deg=-90.0)  # So that the views are turned, and not mirrored.
         self._calibrate(recording, frames, geometry, None if is_unit_known else angles, given)
         if not self.is_3d and math.isfinite(geometry.source_distance) and len(self.slices) > 1:
-            self._findings.note(
+            self._messages.note(
                 "each slice is reconstructed as a fan of its own. Use --geometry cone to model the rays' tilt."
             )
 
@@ -210,29 +218,24 @@ class ScanFile(Source):
         unknown_unit: np.ndarray | None,
         given: AlignmentFile | None,
     ) -> None:
-        options, findings, self.is_3d = self.options, self._findings, geometry.couples_rows
+        options, self.is_3d = self.options, geometry.couples_rows
         self.axes, self.is_stack, self.slice_spacing = (
             frames.axes,
             "slice" in frames.axes or self.is_3d,
             geometry.axis_spacing,
         )
         rows = geometry.binning(options.bin, frames.shape[0])[0]
-        self.row_count, self._joined_rows, sampled = (
-            len(rows),
-            rows.step,
-            as_slice(sampled_rows(frames.shape[0], geometry)),
-        )
-        conversion, views = find_conversion(
-            self.path, recording, frames, geometry, options, sampled, findings, given.dark if given else ()
-        )
-        self._calibration = Calibration(conversion, views, geometry, recording, options, findings)
-        self._calibration.find_pose(unknown_unit, given)
-        self.alignment, values = self._calibration.alignment, self._calibration.read(sampled).values
+        self.row_count, self._joined_rows = len(rows), rows.step
+        facts = Facts(self.path, recording, frames, options, unknown_unit, given)
+        self._calibration, findings = calibrated(Calibration(facts, geometry))
+        self._messages, self._estimates = self._messages.including(findings), estimates(findings)
+        aligned, values = self._calibration.last(Aligned), self._calibration.sampled.values
+        self.alignment = aligned.alignment if aligned else Alignment(self._calibration)
         self._distinct = self._distinct_views(values)
         self._met: dict[range, Counter[str]] = {}
         first_row = self._prepared(Rays(np.zeros((rows.step, *values.shape[1:]), np.float32))).geometry
         self.geometry = first_row.window(range(self.row_count), range(first_row.detector_count))
-        self._grid = self._image_grid(recording, values[:, views])
+        self._grid = self._image_grid(recording, self._calibration.values, geometry)
         self.slice_spacing = self._grid.slice_spacing or self.slice_spacing
         self.slices = options.chosen_slices((self.row_count, *self._grid.shape)[-3])
 
@@ -245,10 +248,10 @@ class ScanFile(Source):
         scan = correct_hardening(scan, options.hardening) if options.hardening else scan
         return bin_detector(scan, options.bin) if options.bin > 1 else scan
 
-    def _image_grid(self, recording: Recording, sample: np.ndarray) -> Grid:
+    def _image_grid(self, recording: Recording, sample: np.ndarray, stated: Geometry) -> Grid:
         options, geometry, default = self.options, self.geometry, self.geometry.default_grid()
-        if flattening := self._calibration.flattening:  # The pixel stays that of the detector's middle.
-            narrowing = flattening.curved.detector_spacing / flattening.flat.detector_spacing
+        if options.curved:  # The pixel stays that of the detector's middle.
+            narrowing = stated.detector_spacing / Flattening.of(stated).flat.detector_spacing
             default = Grid(
                 (*(round(side / narrowing) for side in default.shape[:-2]), *default.shape[-2:]),
                 default.pixel_size * narrowing,
@@ -264,12 +267,12 @@ class ScanFile(Source):
         is_widened = is_displaced(geometry) and is_near_end_covered
         if is_widened and not is_half_acquisition(geometry):
             is_widened = not is_far_end_covered  # Or the object is simply wider than the detector.
-            self._findings.warnings += [_NO_FULL_TURN] if is_widened else []
+            self._messages.warnings += [_NO_FULL_TURN] if is_widened else []
         if recording.grid and is_as_filed and len(recording.grid.shape) == len(default.shape):
             default = recording.grid
         elif is_widened:
             default = geometry.swept_grid()
-            self._findings.note(
+            self._messages.note(
                 f"this is a half acquisition, so its field is {default.shape[-1]} pixels wide. See --size."
             )
         elif options.size is None and (thick := grid_of_a_sweep(geometry)):
@@ -277,7 +280,7 @@ class ScanFile(Source):
                 thick,
                 f"a short sweep resolves little depth, so its slices are {thick.stretch:g} pixels thick.",
             )
-            self._findings.notes += [f"{note} Use --slice-spacing to set that."] * (options.slice_spacing is None)
+            self._messages.notes += [f"{note} Use --slice-spacing to set that."] * (options.slice_spacing is None)
         geometry.check_grid(grid := options.grid(default))
         return grid
 
@@ -290,7 +293,7 @@ class ScanFile(Source):
         for view, angle in enumerate(angles):
             firsts.setdefault((angle, hash(integrals[:, view].tobytes())), view)
         if copies := len(angles) - len(firsts):
-            self._findings.note(f"{copies} views are exact copies of others, and were left out.")
+            self._messages.note(f"{copies} views are exact copies of others, and were left out.")
         return np.array(list(firsts.values()))
 
     def _frames_and_angles(self, recording: Recording) -> tuple[Frames, np.ndarray, bool]:
@@ -298,14 +301,14 @@ class ScanFile(Source):
         options, angles = self.options, self._stated_angles(recording)
         if options.axes is None:
             axes, note = find_axes(recording, angles.count if angles else None)
-            self._findings.notes += [note] if note else []
+            self._messages.notes += [note] if note else []
         else:
             axes = parse_axes(options.axes, len(recording.data.shape))
         angles = angles or recording.labels.get(axes.index("angle"))
         if angles is None:
             raise InputError(f"{self.path} holds no list of angles: give --angles FILE or FIRST:LAST, or --vectors")
         if angles.source.startswith("the first"):
-            self._findings.note(f"the angles are {angles.source}. Use --angles to give others.")
+            self._messages.note(f"the angles are {angles.source}. Use --angles to give others.")
         frames = Frames(recording.data, axes, recording.projections)
         rows, views, bins = frames.shape
         check_views(views)
@@ -324,9 +327,9 @@ class ScanFile(Source):
         count, before = places[-1] + 1 - len(places), np.flatnonzero(np.diff(places) > 1)[0] + 1
         missing = f"by the numbers in their names, {count} images are missing, the first after {before} others"
         if first_axis != "angle":
-            self._findings.warn(f"{missing}. The slices on both sides of a gap were joined.")
+            self._messages.warn(f"{missing}. The slices on both sides of a gap were joined.")
         elif angles.is_range:
-            self._findings.note(f"{missing}. Each has the angle of its number. Use --angles FILE to give others.")
+            self._messages.note(f"{missing}. Each has the angle of its number. Use --angles FILE to give others.")
             return angles.at(places)
         return angles
 
@@ -336,9 +339,9 @@ class ScanFile(Source):
         solid = geometry_3d(options, angles, (rows, bins), recording.geometry)
         has_vectors = options.places_each_view or "vectors" in recording.geometry
         if isinstance(solid, VectorGeometry) and options.vectors is not None and recording.unit:
-            solid = in_the_files_unit(solid, recording.geometry.get("detector_spacing"), self._findings)
+            solid = in_the_files_unit(solid, recording.geometry.get("detector_spacing"), self._messages)
         if isinstance(solid, VectorGeometry) and has_vectors and recording.grid is None:
-            solid = placed(solid, options, self._findings)
+            solid = placed(solid, options, self._messages)
         is_plain = recording.is_cone and not options.given("geometry", *TILT_KEYS) and len(options.size or ()) < 3
         if solid and is_plain and options.slices is not None and (level := level_rows(solid, rows)):
             chosen, middle = options.chosen_slices(rows), (level.rows[0] + level.rows[-1]) / 2

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from lti.calibration.align import Alignment
-from lti.calibration.rays import Rays
-from lti.calibration.resampling import Resampler
+from lti.calibration.pose.alignment.align import Alignment
+from lti.calibration.pose.resampling import Resampler
+from lti.calibration.rays.rays import Rays
 from lti.core.transforms import Transforms
 from lti.io.pictures import grey
 from lti.report.colours import data_address
@@ -22,10 +22,11 @@ def alignment_panel(alignment: Alignment | None) -> dict[str, Any] | None:
     """What alignment.html shows, or None if the views were not moved."""
     if alignment is None or alignment.transforms is None:
         return None
-    recorded, angles = alignment.coarse().sinogram.numpy(), alignment.all_angles_deg[alignment.views]
-    transforms = alignment.transforms.of_views(alignment.views)
-    resampler = Resampler(Transforms(transforms.matrices, transforms.shifts / alignment.binning), recorded.shape[::2])
-    aligned = resampler.read(lambda rows: Rays(recorded[rows]), slice(None))
+    views = alignment.recorded.views
+    recorded, angles = alignment.coarse().sinogram.numpy(), alignment.recorded.geometry.angles_deg[views]
+    transforms = alignment.transforms.of_views(views)
+    resampler = Resampler(Transforms(transforms.matrices, transforms.shifts / alignment.binning), recorded.shape)
+    aligned = resampler.apply(lambda rows: Rays(recorded[rows]), range(len(recorded)))
     after = aligned.values if aligned.weights is None else np.where(aligned.weights > 0, aligned.values, np.nan)
     before, after = recorded.swapaxes(0, 1), after.swapaxes(0, 1)
     # Each view of a sheet has a level of its own.
@@ -34,7 +35,7 @@ def alignment_panel(alignment: Alignment | None) -> dict[str, Any] | None:
     pictures = [grey(np.nan_to_num(frames - levels, nan=low), low, high) for frames in (before, after)]
     return {
         "chart": shifts_chart(angles, -transforms.shifts),
-        "lean": alignment.in_file.lean_deg,
+        "lean": alignment.in_file.roll_deg,
         "series": [_film(frames) for frames in pictures],
         "sinograms": [data_address(Image.fromarray(frames[:, _busiest_row(before)])) for frames in pictures],
     }

@@ -8,7 +8,7 @@ import jinja2
 import numpy as np
 from PIL import Image
 
-from lti.calibration.align import Alignment
+from lti.calibration.pose.alignment.align import Alignment
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Estimate
 from lti.io.authorship import Kind, signed_page

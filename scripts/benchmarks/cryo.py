@@ -15,7 +15,7 @@ import mrcfile
 import numpy as np
 from scipy import fft
 
-from lti.calibration.ctf import Transfer
+from lti.calibration.contrast.ctf import Transfer
 from lti.core.geometry import ParallelBeam
 from lti.core.grid import Grid
 from lti.core.scan import Scan

@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from lti.calibration.counts import background_levels
 from lti.core.geometry import ParallelBeam
 from lti.core.scan import Scan
 from lti.io.clinical import data_folder
@@ -57,7 +56,7 @@ def _etspy(path: Path, method: str) -> Aligned:
     import etspy.api
 
     values = etspy.api.load(path).stack_register(method).tilt_align("CoM").data.transpose(2, 0, 1)
-    return values - background_levels(values), None
+    return values - lower_ends(values)[:, None], None
 
 
 def _binned(values: np.ndarray) -> np.ndarray:

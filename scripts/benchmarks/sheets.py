@@ -105,7 +105,7 @@ def jumping_particles(model: Any = None, seed: int = 11) -> Row:
         "method": f"auto ({result.method})",
         "correlation": _correlation(result.image.numpy(), truth, inside),
         **_found(result),
-        "lean": found.lean_deg,
+        "lean": found.roll_deg,
         "worst shift": float(np.abs(shift_errors(found, jumps, _TILTS)).max()),
         "seconds to align": seconds,
     }

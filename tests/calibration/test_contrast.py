@@ -9,10 +9,10 @@ import pytest
 from scipy import fft
 
 import lti
-from lti.calibration import filtered
-from lti.calibration.ctf import Transfer, hand_evidence
-from lti.calibration.phase import fringe_length
-from lti.calibration.thon_rings import has_thon_rings
+from lti.calibration.contrast import filtered
+from lti.calibration.contrast.ctf import Transfer, hand_evidence
+from lti.calibration.contrast.phase import fringe_length
+from lti.calibration.contrast.thon_rings import has_thon_rings
 from lti.io.defocus import read_defocus
 from scripts.benchmarks.simulators.contrast import Balls, cryo_series
 from scripts.benchmarks.simulators.tilt_series import Particles
@@ -40,7 +40,7 @@ def test_the_filter_gives_the_views_without_fringes_in_memory_and_on_disk(phase,
     scan, clean = scan_of(fringed(2)), scan_of(fringed(0.01)).sinogram
     found = lti.calibrate(scan, phase=phase, values="integrals", mend=False).sinogram
     assert (found - clean).norm() < 0.35 * (scan.sinogram - clean).norm()
-    monkeypatch.setattr(filtered, "_VALUES_IN_MEMORY", 2000)
+    monkeypatch.setattr(filtered, "VALUES_AT_ONCE", 2000)
     assert lti.calibrate(scan, phase=phase, values="integrals", mend=False).sinogram.equal(found)
 
 

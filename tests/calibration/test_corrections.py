@@ -196,7 +196,7 @@ def test_a_narrow_arc_in_degrees_stays_in_degrees(loaded):
 
 
 def test_the_uncertainty_of_the_tooth_on_a_short_arc_covers_its_error(data):
-    from lti.calibration.offset import offset_from_moments
+    from lti.calibration.pose.moments import offset_from_moments
 
     scan = lti.load(data / "tooth/tooth.h5")
     for first in (0, 60, 119):

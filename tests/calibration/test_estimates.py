@@ -3,9 +3,9 @@ import pytest
 import torch
 
 import lti
-from lti.calibration.counts import line_integrals, looks_like_counts
-from lti.calibration.offset import offset_from_moments
-from lti.calibration.stripes import remove_stripes
+from lti.calibration.pose.moments import offset_from_moments
+from lti.calibration.rays.rays import Rays
+from lti.calibration.rays.rings import SortedStripes
 from lti.phantoms.fixed import project_ellipses
 from lti.problem.binning import bin_detector, merge_views
 from lti.problem.hardening import correct_hardening, fit_hardening
@@ -37,12 +37,16 @@ def test_counts_become_line_integrals_despite_dead_and_starved_pixels():
     integrals = analytic(parallel(ANGLES))[1].sinogram.numpy()[None] / 30
     flat, dark = np.linspace(900, 1100, 92)[None, None], np.full((1, 1, 92), 50.0)
     counts = dark + (flat - dark) * np.exp(-integrals)
-    assert looks_like_counts(counts)
-    assert not looks_like_counts(integrals + 0.01)
+
+    def line_integrals(values, flats=None, darks=None):
+        return lti.calibrate(lti.Scan(values, parallel(ANGLES)), flats=flats, darks=darks, mend=False).sinogram.numpy()
+
+    assert error(line_integrals(counts), integrals) < 0.2
+    assert error(line_integrals(integrals + 0.01), integrals + 0.01) == 0
     np.testing.assert_allclose(line_integrals(counts, flat, dark), integrals, atol=1e-6)
     flat[..., 40], counts[..., 40], counts[..., 55], counts[0, 7, 30], counts[0, 9, 50] = 50, 50, 0, 0, -3
     assert np.abs(line_integrals(counts, flat, dark) - integrals).max() < 0.15
-    assert np.isfinite(line_integrals(np.zeros_like(counts), flat * 0, dark)).all()
+    assert np.isfinite(line_integrals(np.minimum(counts, 50), flat, dark)).all()
 
 
 @pytest.mark.parametrize("beam", [parallel, fan])
@@ -61,7 +65,7 @@ def test_stripes_are_removed():
     clean = analytic(parallel(np.arange(180), 256), 256, noise=0.001)[1].sinogram.numpy()[None]
     striped = clean.copy()
     striped[..., [140, 171, 200, 233]] += 15
-    assert error(remove_stripes(striped), clean) < 0.4 * error(striped, clean)
+    assert error(SortedStripes(np.arange(180)).corrected(Rays(striped)).values, clean) < 0.4 * error(striped, clean)
 
 
 def test_hardening_is_fitted_and_undone():

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import lti
 from lti.calibration.diagnosis import diagnose
-from lti.calibration.pose import STATED, view_times
+from lti.calibration.pose.parameters import STATED, view_times
 from lti.io.hdf5 import save_scan
 from lti.operators.radon3d.batched import BatchedRadon
 from lti.phantoms.ellipsoids import Ellipsoid, draw_ellipsoids, project_ellipsoids, random_ellipsoids

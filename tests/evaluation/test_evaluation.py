@@ -80,7 +80,7 @@ def test_boundary_scores_tell_visible_stretches_from_invisible_ones():
     ],
 )
 def test_every_papers_experiment_runs(lti_command, tmp_path, monkeypatch, name):
-    monkeypatch.setattr("lti.calibration.calibrate.find_pose", lambda _: None)
+    monkeypatch.setattr("lti.calibration.pose.decision.find_pose", lambda _: None)
     small = ["sizes=[32]", "count=1", "validation_count=1", "views=[12]", "noises=[0.01]"]
     small += ["datasets=[plate]", "reference=false"] if name == "plates" else ["arcs=[60]"]
     small += {"challenge": ["methods=[fbp]"], "cone-walnut": ["methods=[cascade]"], "thesis": ["bins=47"]}.get(name, [])

@@ -133,7 +133,9 @@ def test_aretomo3s_hand_is_against_imods(df_hand, tmp_path):
 
 def test_a_stated_aberration_of_zero_is_applied(tmp_path, monkeypatch):
     transfers = []
-    monkeypatch.setattr("lti.calibration.cryo.hand_evidence", lambda transfer, *_: transfers.append(transfer) or 0)
+    monkeypatch.setattr(
+        "lti.calibration.contrast.cryo.hand_evidence", lambda transfer, *_: transfers.append(transfer) or 0
+    )
     mrcfile.write(tmp_path / "ts.mrc", np.stack([SINOGRAM] * 16, 1), voxel_size=5)
     heading = "# Output from CTFFind\n# spherical aberration: 0.00 mm ; amplitude contrast: 0.00\n"
     (tmp_path / "ctf.txt").write_text(heading + "".join(f"{k + 1} 2e4 2e4 0 1.5 0.1 8\n" for k in range(25)))

@@ -153,7 +153,7 @@ def test_views_that_jump_are_aligned(geometry):
 
 
 def test_bright_field_counts_of_a_dual_axis_series_become_line_integrals(monkeypatch):
-    monkeypatch.setattr("lti.calibration.calibrate.find_pose", lambda _: None)  # None fits two different objects.
+    monkeypatch.setattr("lti.calibration.pose.decision.find_pose", lambda _: None)  # None fits two different objects.
     geometry = lti.VectorGeometry.dual_axis(ARC, ARC, (32, 32))
     integrals = np.concatenate([Particles.random(seed, 32, 12, 12).views(ARC, (32, 32)) for seed in (0, 1)]).swapaxes(
         0, 1

@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lti
-from lti.calibration.align import with_alignment_file
-from lti.calibration.alignment.fine import refined_motion
-from lti.calibration.rays import Rays
-from lti.calibration.resampling import Resampler
-from lti.calibration.views import Motion
+from lti.calibration.pose.alignment.files import with_alignment_file
+from lti.calibration.pose.alignment.fine import refined_motion
+from lti.calibration.pose.resampling import Resampler
+from lti.calibration.pose.views import Motion
+from lti.calibration.rays.rays import Rays
 from lti.cli.main import main
 from lti.core.transforms import Transforms, rotation
 from lti.io.alignment_files import read_alignment
@@ -50,7 +50,7 @@ def test_jumps_and_a_lean_are_found(tmp_path, sample, lean):
     frames = sample.views(ANGLES, (56, 56), JUMPS, lean)
     file = ScanFile(written(tmp_path, 900 * np.exp(-frames) if sample is SHEET else frames), LoadOptions())
     found = file.alignment.in_file
-    assert found.lean_deg == pytest.approx(lean, abs=1.5)
+    assert found.roll_deg == pytest.approx(lean, abs=1.5)
     assert np.linalg.det(found.matrices) == pytest.approx(1)
     assert np.abs(shift_errors(found, JUMPS, ANGLES)).max() < 0.5
     assert (file.sample.weights == 0).any()
@@ -138,7 +138,7 @@ def test_each_of_etomos_stacks_gets_its_own_transforms(tmp_path, stack, files, u
     path = written(tmp_path, np.ones((31, 4, 4))).rename(tmp_path / stack)
     for name in files.split():
         np.savetxt(tmp_path / name, [[*rotation(-100).ravel(), 0, 0]] * 31)
-    recording, given = with_alignment_file(path, read_recording(path), LoadOptions())
+    recording, given, _ = with_alignment_file(path, read_recording(path), LoadOptions())
     assert (given and given.paths[0].name) == used
     assert recording.tilt_axis_deg == {"ts.st": None, "ts.ali": 0}.get(stack, pytest.approx(100))
 
@@ -192,8 +192,8 @@ def test_a_file_that_does_not_fit_is_refused(tmp_path, name, text, cause):
 def test_resampling_moves_a_plane_and_weighs_only_what_was_seen(lean, across, along, step):
     y, x = np.mgrid[:21, :30] - np.array([10, 14.5])[:, None, None]
     plane = (2 * x + y)[:, None].astype("f4")
-    resampler = Resampler(Transforms.undoing(np.array([[across, along]]), lean), (21, 30))
-    rays = resampler.read(lambda rows: Rays(plane[rows]), slice(0, 21, step))
+    resampler = Resampler(Transforms.undoing(np.array([[across, along]]), lean), (21, 1, 30))
+    rays = resampler.apply(lambda rows: Rays(plane[rows]), range(0, 21, step))
     places = (np.stack([x + across, y + along], -1) @ rotation(lean).T)[::step]
     outside = (np.abs(places) - [14.5, 10]).max(-1)
     weights = np.ones_like(outside) if rays.weights is None else rays.weights[:, 0]
@@ -203,17 +203,16 @@ def test_resampling_moves_a_plane_and_weighs_only_what_was_seen(lean, across, al
 
 
 def test_finer_pixels_bring_a_rough_alignment_closer(monkeypatch):
-    monkeypatch.setattr("lti.calibration.alignment.fine._LEVELS", (64,))
-    monkeypatch.setattr("lti.calibration.alignment.fine._LEAN_REACH_DEG", 2.0)  # The same pixel at the rim.
+    monkeypatch.setattr("lti.calibration.pose.alignment.fine._LEVELS", (64,))
+    monkeypatch.setattr("lti.calibration.pose.alignment.fine._ROLL_REACH_DEG", 2.0)  # The same pixel at the rim.
     angles, rng = np.arange(-60, 61, 4.0), np.random.default_rng(0)
     jumps = rng.normal(0, 2, (len(angles), 2))
     views = Particles.random(0, 64, 16, 40).views(angles, (56, 64), jumps)
     source = InMemory(lti.Scan(rng.normal(views, 0.005).swapaxes(0, 1).astype("f4"), lti.ParallelBeam(angles, 64)))
     rough, slab = Motion(jumps + rng.normal(0, 0.4, jumps.shape)), Slab.facing(source.geometry, 0, 24)
     fine, upright = (
-        refined_motion(source, np.arange(len(angles)), start, slab, False)
-        for start in (rough, Motion(jumps).leaning(2))
+        refined_motion(source, np.arange(len(angles)), start, slab, False) for start in (rough, Motion(jumps).rolled(2))
     )
     before, after = (shift_errors(Transforms.undoing(*motion), jumps, angles).std() for motion in (rough, fine))
     assert after < 0.5 * before
-    assert abs(upright.lean_deg) < 1
+    assert abs(upright.roll_deg) < 1

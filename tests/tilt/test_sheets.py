@@ -9,7 +9,8 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 import lti
-from lti.calibration.sheet_values import sheet_values
+from lti.calibration.readings.slab import slab_values
+from lti.calibration.wording import sentences
 from lti.operators.gradient import Gradient
 from lti.pipeline.reconstruct import make_plan
 from lti.region.bounds import around_slab
@@ -92,7 +93,7 @@ def test_a_cylinder_is_no_sheet(radius, prepare):
     chords = 2 * np.sqrt(np.clip(radius**2 - GEOMETRY.bin_positions**2, 0, None))
     values = prepare(np.random.default_rng(0).normal(chords, 0.3, (4, 41, 64)))
     assert not fills_every_view(values, ANGLES)
-    assert sheet_values(values, ANGLES, None, is_tilt_series=True) is None
+    assert slab_values(values, ANGLES, None, is_tilt_series=True) is None
 
 
 def test_steps_across_a_supports_edge_are_free():
@@ -105,7 +106,7 @@ def test_steps_across_a_supports_edge_are_free():
     ("values", "tolerance"), [(counts(), 0.05), (counts(GAINS), 0.12), (counts(GAINS) / 7000, 0.12), (BALLS - 9, 0.1)]
 )
 def test_the_growth_of_the_path_gives_the_open_beam(values, tolerance):
-    integrals = sheet_values(values, ANGLES, None, is_tilt_series=True).integrals(values)
+    integrals = slab_values(values, ANGLES, None, is_tilt_series=True).integrals(values)
     assert np.abs((integrals - BALLS).mean((0, 2))).max() < tolerance
     assert np.diff((integrals - BALLS).mean((0, 2))).std() < 0.01
 
@@ -121,8 +122,8 @@ def test_the_growth_of_the_path_gives_the_open_beam(values, tolerance):
     ids=["mean removed", "standardised", "same mean", "dense is bright"],
 )
 def test_levelled_views_give_relative_values_of_the_right_sign(values):
-    reading = sheet_values(values, ANGLES, None, is_tilt_series=True)
-    assert "only relative" in reading.note
+    reading = slab_values(values, ANGLES, None, is_tilt_series=True)
+    assert "only relative" in sentences(reading.findings)[0][0]
     assert np.corrcoef(centred(reading.integrals(values)).ravel(), centred(BALLS).ravel())[0, 1] > 0.93
 
 

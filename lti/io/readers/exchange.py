@@ -57,7 +57,9 @@ def read_exchange(path: Path, file: h5py.File) -> Recording:
         recording.notes.append(f"the flats had another exposure than the views, and were multiplied by {gain:.4g}")
     recording.angles = _angles(file, views)
     if recording.angles.is_range:
-        recording.notes.append("the file has no theta, which by its format means 0° to 180°: --angles sets others")
+        recording.angle_notes.append(
+            "the file has no theta, which by its format means 0° to 180°: --angles sets others"
+        )
     recording.set_spacing(next(filter(None, (length_in(file, name) for name in _PIXEL_SIZES)), None))
     recording.energy_kev = energy_in(file, *_ENERGIES)
     recording.propagation_mm = next(filter(None, (length_in(file, name) for name in _DISTANCES)), None)

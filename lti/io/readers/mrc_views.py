@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from lti.core.errors import InputError
-from lti.io.angles import TILT_LIST_ENDINGS, UNREADABLE_ANGLES, Angles, listed_doses, read_angles
+from lti.io.angles import TILT_LIST_ENDINGS, Angles, listed_doses, read_angles
 from lti.io.doses import Doses
 from lti.io.mdoc import Mdoc, read_mdoc
 from lti.io.recording import Recording
@@ -37,7 +37,8 @@ def set_angles_and_doses(
             stated.append(read_angles(file)._replace(unit="deg"))
             doses.append(listed_doses(file))
         except InputError as error:  # --angles may stand in for it.
-            recording.notes.append(f"{UNREADABLE_ANGLES}{error}")
+            recording.notes.append(f"did not use a list of angles: {error}")
+            recording.angles_error = recording.angles_error or error
     if in_header is not None:
         stated.append(Angles(in_header, f"the header of {path}", "deg"))
     if mdoc:

@@ -60,10 +60,10 @@ class Particles:
         return cls(np.stack([*balls, random.uniform(0.025, 0.06, count)], 1), thickness, matrix)
 
     def views(
-        self, angles_deg: np.ndarray, shape: tuple[int, int], shifts: np.ndarray | None = None, lean_deg: float = 0.0
+        self, angles_deg: np.ndarray, shape: tuple[int, int], shifts: np.ndarray | None = None, roll_deg: float = 0.0
     ) -> np.ndarray:
-        """Exact line integrals ``[view, row, bin]``, turned by ``lean_deg``, then moved by ``shifts`` (bin, row)."""
-        cos, sin = math.cos(math.radians(lean_deg)), math.sin(math.radians(lean_deg))
+        """Exact line integrals ``[view, row, bin]``, turned by ``roll_deg``, then moved by ``shifts`` (bin, row)."""
+        cos, sin = math.cos(math.radians(roll_deg)), math.sin(math.radians(roll_deg))
         x, y, row, radii, contrasts = self.balls.T
         frames = []
         for view, angle in enumerate(np.deg2rad(angles_deg)):

@@ -1,1 +1,0 @@
-"""Alignment of a tilt series without markers: each view's shift, and the lean of the axis."""

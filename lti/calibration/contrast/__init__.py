@@ -1,0 +1,1 @@
+"""Contrast that is not plain absorption: hardening, phase and the CTF."""

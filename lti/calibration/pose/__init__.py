@@ -1,0 +1,1 @@
+"""Where the rays went: the one fit, its starting guesses, and alignment."""

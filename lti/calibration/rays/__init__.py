@@ -1,0 +1,1 @@
+"""Rays that no image explains, and rings."""

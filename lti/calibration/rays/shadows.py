@@ -1,0 +1,51 @@
+"""Views that something outside the field shades, such as a rig's posts: those with rays that no image explains.
+
+A coarse image is fitted to the horizontal rows again and again, each time with less weight on the rays that it misses.
+"""
+
+import numpy as np
+import torch
+from scipy.ndimage import binary_dilation
+
+from lti.calibration.acceptance import CLEARLY, LARGE, SIGMAS, accepted
+from lti.calibration.correction import Calibration, Outcome
+from lti.calibration.pose.axis import horizontal_profile
+from lti.calibration.pose.fit import CoarseFit
+from lti.calibration.rays.blank import without_views
+from lti.calibration.readings.slab import SlabValues
+from lti.problem.noise import MEDIAN_OF_UNIT_NOISE
+
+_ROUNDS = 8
+
+
+def leave_out_shaded_views(scan: Calibration) -> Outcome:
+    """What the steepest views of a slab show at their ends, no other view sees. So any shadow there has an image."""
+    if scan.options.mend and not scan.last(SlabValues) and (profile := horizontal_profile(scan)) is not None:
+        coarse = CoarseFit.of(profile.stacked(), has_backgrounds=True, all_views=True)
+        if coarse is not None:
+            yield from without_views(scan, scan.views[_shaded(coarse)], "shaded views")
+
+
+def _shaded(coarse: CoarseFit) -> np.ndarray:
+    data, known = (each[0].numpy() for each in coarse.views.at(coarse.rest))
+    trust, none = np.ones_like(data), np.zeros(len(data), bool)
+    for number in range(_ROUNDS):
+        fit = coarse.weighted(torch.from_numpy(known * trust)[None])
+        projections = coarse.projections(fit)[0].numpy()
+        excess = (data - projections) * (known > 0.5)
+        errors = excess - (fit.backgrounds / coarse.views.unit)[:, None] * (known > 0.5)
+        deviation = np.median(np.abs(errors)) / MEDIAN_OF_UNIT_NOISE
+        least = max(SIGMAS * deviation, 2 * LARGE * np.ptp(projections))
+        if not number:
+            plain = fit
+            if errors.max() < 2 * LARGE * np.ptp(projections):
+                return none
+        trust = 1 / (1 + (2 * errors / least) ** 2)
+    # A shadow only darkens, and covers part of a view. A wrong pose moves the object, and so errs both ways.
+    excess -= np.median(excess)
+    is_shaded = (np.ptp(excess, axis=1) > least) & (excess.min(1) > -excess.max(1) / 4)
+    is_shaded = binary_dilation(is_shaded | (excess.min(1) > np.ptp(projections)), mask=excess.max(1) > least / 4)
+    if not 0 < is_shaded.mean() < 0.6:
+        return none
+    without = coarse.weighted(torch.from_numpy(known * ~is_shaded[:, None])[None])
+    return accepted([coarse.rival(none, plain), coarse.rival(is_shaded, without, CLEARLY)])
