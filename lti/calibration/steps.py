@@ -25,8 +25,8 @@ STEPS: tuple[Step, ...] = (
     values.divide_by_the_open_beam,  # Without flats, unless the values are line integrals already.
     counts.take_the_logarithm,
     # Rays that no image explains get weight 0, and the others lose their background.
-    outliers.leave_out_outliers,
     shadows.leave_out_shaded_views,
+    outliers.leave_out_outliers,
     photons.weigh_by_photons,
     air.subtract_the_background,
     angles.choose_the_unit,

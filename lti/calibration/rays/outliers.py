@@ -100,7 +100,8 @@ def _lone_readings(sinogram: np.ndarray, rows: np.ndarray, span: float, reach: i
     for sign, width in ((1, 2), (-1, _SPOT_BINS)):
         padded = np.pad(sign * sinogram, ((1, 1), (margin, margin)), "reflect")
         left, right = (padded[1:-1, margin + k : margin + k + bins] for k in (-width, width))
-        views, columns = np.nonzero(sign * sinogram - np.maximum(left, right) > least)
+        base = np.maximum(left, right)
+        views, columns = np.nonzero(sign * sinogram - base > least)
         if not len(views):
             continue
         patches = sliding_window_view(padded, (3, 2 * margin + 1))[views, columns]
@@ -114,6 +115,7 @@ def _lone_readings(sinogram: np.ndarray, rows: np.ndarray, span: float, reach: i
         unrest = quantile(np.abs(changes[:, margin - 2 * _SPOT_BINS : margin + 2 * _SPOT_BINS + 1]), 0.6, 1)
         caution = np.where((views == 0) | (views == len(sinogram) - 1), 2, 1)  # These have one neighbour only.
         is_lone = excess > caution * np.maximum(least, SIGMAS * unrest) * 2 / 3
+        is_lone &= excess > beside + level - base[views, columns]
         is_lone &= changes[:, near].sum(1) > caution * changes[:, margin] / 2.5
         found[views[is_lone], columns[is_lone]] = True
     return found

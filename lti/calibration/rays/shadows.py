@@ -13,7 +13,9 @@ from lti.calibration.pose.axis import horizontal_profile
 from lti.calibration.pose.fit import CoarseFit
 from lti.calibration.rays.blank import without_views
 from lti.calibration.readings.slab import SlabValues
-from lti.problem.noise import MEDIAN_OF_UNIT_NOISE
+from lti.calibration.rays.outliers import without_outliers
+from lti.core.scan import Scan
+from lti.problem.noise import MEDIAN_OF_UNIT_NOISE, value_span
 
 _ROUNDS = 8
 
@@ -21,9 +23,18 @@ _ROUNDS = 8
 def leave_out_shaded_views(scan: Calibration) -> Outcome:
     """What the steepest views of a slab show at their ends, no other view sees. So any shadow there has an image."""
     if scan.options.mend and not scan.last(SlabValues) and (profile := horizontal_profile(scan)) is not None:
-        coarse = CoarseFit.of(profile.stacked(), has_backgrounds=True, all_views=True)
-        if coarse is not None:
-            yield from without_views(scan, scan.views[_shaded(coarse)], "shaded views")
+        values = without_outliers(profile.sinogram.numpy(), profile.geometry.sweep_deg)
+        coarse = CoarseFit.of(Scan(values[None], profile.geometry), has_backgrounds=True, all_views=True)
+        if coarse is not None and (is_shaded := _shaded(coarse)).any():
+            yield from without_views(scan, scan.views[_with_penumbra(is_shaded, values)], "shaded views")
+
+
+def _with_penumbra(is_shaded: np.ndarray, profile: np.ndarray) -> np.ndarray:
+    """A shadow enters and leaves through the detector's ends, where an image would explain it as an outlying part."""
+    ends = profile[:, [0, -1]] - np.median(profile[~is_shaded][:, [0, -1]], 0)
+    deviation = np.median(np.abs(ends[~is_shaded]), 0) / MEDIAN_OF_UNIT_NOISE
+    is_covered = (ends > np.maximum(SIGMAS * deviation, LARGE * value_span(profile[~is_shaded]))).any(1)
+    return binary_dilation(is_shaded, iterations=0, mask=is_covered)
 
 
 def _shaded(coarse: CoarseFit) -> np.ndarray:
@@ -43,8 +54,8 @@ def _shaded(coarse: CoarseFit) -> np.ndarray:
         trust = 1 / (1 + (2 * errors / least) ** 2)
     # A shadow only darkens, and covers part of a view. A wrong pose moves the object, and so errs both ways.
     excess -= np.median(excess)
-    is_shaded = (np.ptp(excess, axis=1) > least) & (excess.min(1) > -excess.max(1) / 4)
-    is_shaded = binary_dilation(is_shaded | (excess.min(1) > np.ptp(projections)), mask=excess.max(1) > least / 4)
+    is_shaded = (np.ptp(excess, axis=1) > least) & (excess.mean(1) > 0.8 * np.abs(excess).mean(1))
+    is_shaded |= excess.min(1) > np.ptp(projections)
     if not 0 < is_shaded.mean() < 0.6:
         return none
     without = coarse.weighted(torch.from_numpy(known * ~is_shaded[:, None])[None])
