@@ -6,25 +6,23 @@ The views are averaged in groups. The object's fine detail differs between the g
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import correlate1d, maximum_filter, median_filter
+from scipy.ndimage import correlate1d, gaussian_filter1d, median_filter
+from scipy.sparse.linalg import LinearOperator, cg
 
+from lti.calibration.acceptance import FAINT, LEAST_BINS, LEAST_ROWS, LEAST_VIEWS, STANDARD_ERRORS
 from lti.calibration.correction import Calibration, Correction, Outcome
 from lti.calibration.findings import Finding
 from lti.calibration.pose.axis import quick_offset
 from lti.calibration.rays.rays import Rays, RowReader
-from lti.problem.noise import MEDIAN_OF_UNIT_NOISE, value_span
+from lti.problem.noise import value_span
 from lti.problem.source import in_parts, rows_around
 
-LEAST_TURN_DEG = 55
+_LEAST_TURN_DEG = 55
 """Over a shorter arc the object's own detail hardly moves, and looks like a pattern of the detector."""
-HALO = 4
+_HALO = 3
 """Rows to either side that the estimate for one row reads."""
-_LESS_A_CUBIC = np.array([1, -4, 6, -4, 1]) / 6
-_PASSES, _SIGMAS = 6, 4.0
-_ZONES, _FAULTY_ZONES, _LEAST_SHARE = 8, 4, 0.01
-_AIR = 0.05
 _MOST_SYMMETRY = 0.4
-_LEAST_SIZE = 0.002
+"""The pattern's correlation with its mirror image about the axis. Round shells about the axis have more."""
 
 
 def remove_rings(scan: Calibration) -> Outcome:
@@ -33,21 +31,23 @@ def remove_rings(scan: Calibration) -> Outcome:
         yield SortedStripes(np.sort(views))
     if scan.options.remove_stripes or not scan.options.mend or scan.recording.is_tilt_series:
         return
-    if np.ptp(geometry.views(views).path[1]) < LEAST_TURN_DEG or len(views) < 12 or geometry.detector_count < 32:
+    is_large_enough = len(views) >= 2 * LEAST_VIEWS and geometry.detector_count >= 2 * LEAST_BINS
+    if not is_large_enough or np.ptp(geometry.views(views).path[1]) < _LEAST_TURN_DEG:
         return
-    span, sample = value_span(scan.values), scan.sampled
-    offsets = geometry.detector_offset + np.array([0, quick_offset(scan).value or 0])
-    axis_bins = (geometry.detector_count - 1) / 2 - offsets / geometry.detector_spacing
-    parts = in_parts(rows_around(range(scan.row_count), scan.row_count // 2, 16), sample.values[0].size)
-    least = _LEAST_SIZE * span
-    stripes = _the_detectors(np.median(_thirds(sample, views), 1, keepdims=True), axis_bins, span, (2,))
-    single = np.zeros((1, 1))
-    thirds = np.concatenate([_thirds(scan.rays(part), views) for part in parts], 1)
-    if thirds.shape[1] > 2 * HALO:
-        single = _the_detectors(thirds - stripes, axis_bins, span, (1, 2))
-    largest = 2 * float(np.quantile(np.abs(single[single != 0]), 0.95)) if single.any() else 0.0
-    if share := float(np.mean((stripes != 0) | (single != 0))):
-        yield from (PixelGains(views, scan.row_count, least, stripes, largest), Finding("rings", share))
+    share, largest = 0.0, 0.0
+    stripes, is_faulty = _steady_errors(np.median(_groups(scan.sampled, views), 1, keepdims=True), (-1,))
+    if _is_the_detectors(stripes, is_faulty, scan):
+        share = is_faulty.mean()
+    else:
+        stripes = 0 * stripes
+    if scan.row_count > LEAST_ROWS:
+        band = in_parts(rows_around(range(scan.row_count), scan.row_count // 2, 16), scan.sampled.values[0].size)
+        groups = np.concatenate([_groups(scan.rays(part), views) for part in band], 1)
+        errors, is_faulty = _steady_errors(groups - stripes, (-2, -1))
+        if _is_the_detectors(errors, is_faulty, scan):
+            share, largest = max(share, is_faulty.mean()), 2 * np.quantile(np.abs(errors[is_faulty]), 0.95)
+    if share:
+        yield from (PixelGains(views, scan.row_count, stripes, largest), Finding("rings", share))
 
 
 @dataclass(frozen=True)
@@ -69,61 +69,89 @@ class SortedStripes(Correction):
 
 @dataclass(frozen=True)
 class PixelGains(Correction):
+    """``stripes`` are what whole columns read too much. Single pixels are found anew in any rows, up to ``largest``."""
+
     views: np.ndarray
     row_count: int
-    least: float
     stripes: np.ndarray
     largest: float
 
     def apply(self, read: RowReader, rows: range) -> Rays:
-        rays, row_count = read(rows), self.row_count
-        errors = np.broadcast_to(self.stripes, rays.values.shape[::2])
+        """Rows that are spread out serve only estimates, and lose only the stripes."""
+        rays, errors = read(rows), self.stripes
         if self.largest and rows.step == 1:
-            above, below = range(max(rows.start - HALO, 0), rows.start), range(rows.stop, rows.stop + HALO)
-            parts = [_thirds(rays, self.views)]
-            parts[:0] = [_thirds(read(range(row, row + 1)), self.views) for row in above]
-            parts += [_thirds(read(range(row, row + 1)), self.views) for row in below if row < row_count]
-            single = _steady_errors(np.concatenate(parts, 1) - self.stripes, self.least, (1, 2))
+            above = range(max(rows.start - _HALO, 0), rows.start)
+            below = range(rows.stop, min(rows.stop + _HALO, self.row_count))
+            parts = [_groups(rays if part is rows else read(part), self.views) for part in (above, rows, below) if part]
+            single = _steady_errors(np.concatenate(parts, 1) - self.stripes, (-2, -1))[0]
             errors = errors + single[len(above) :][: len(rows)].clip(-self.largest, self.largest)
         return rays.with_values(rays.values - errors[:, None])
 
 
-def _thirds(rays: Rays, views: np.ndarray) -> np.ndarray:
-    """``[third, row, bin]``: the mean view of each third of the path."""
-    return np.stack([rays.values[:, part].mean(1, dtype=float) for part in np.array_split(views, 3)])
+def _groups(rays: Rays, views: np.ndarray) -> np.ndarray:
+    """``[group, row, bin]``."""
+    return np.stack([rays.values[:, part].mean(1, dtype=float) for part in np.array_split(views, 2 * LEAST_VIEWS)])
 
 
-def _steady_errors(thirds: np.ndarray, least: float, axes: tuple[int, ...]) -> np.ndarray:
-    """``[row, bin]``: what departs alike in all thirds from its neighbours along each of ``axes``.
+def _steady_errors(groups: np.ndarray, axes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """``[row, bin]``: the errors that best explain the curvature along ``axes``, and which of them are significant.
 
-    The object's detail moves between the thirds, and its steady edges run along one of the axes.
+    Each round expects errors where the last one found them, which leaves the sound pixels between them alone.
     """
-    details = [correlate1d(thirds, _LESS_A_CUBIC, axis, mode="mirror") for axis in axes]
-    spreads = [np.abs(np.diff(detail, axis=0)).mean(0) / (6**0.5 * MEDIAN_OF_UNIT_NOISE) for detail in details]
-    variances = [median_filter(spread, (1, 5)).clip(np.median(spread) + 1e-3 * least) ** 2 for spread in spreads]
-    bar = np.maximum(least, _SIGMAS / np.sqrt(sum(1 / variance for variance in variances)) / 1.5)
-    errors, is_faulty = np.zeros(thirds.shape[1:]), np.zeros(thirds.shape[1:], bool)
-    for _ in range(_PASSES):
-        left = [correlate1d(thirds - errors, _LESS_A_CUBIC, axis, mode="mirror") for axis in axes]
-        guesses = np.concatenate(left)
-        surest = np.maximum(guesses.min(0), 0) + np.minimum(guesses.max(0), 0)
-        # A faulty pixel makes its neighbours depart too, but by less.
-        sizes = np.abs(surest)
-        is_faulty |= (sizes > bar) & (sizes >= np.maximum(np.roll(sizes, 1, -1), np.roll(sizes, -1, -1)))
-        means = [np.median(each, 0) / variance for each, variance in zip(left, variances, strict=True)]
-        errors += 0.8 * is_faulty * sum(means) / sum(1 / variance for variance in variances)
-    return errors
+    details, mean = [_curvature(groups, axis) for axis in axes], groups.mean(0)
+    noises = [np.median(np.diff(each, axis=0) ** 2, (0, 2))[:, None] / 3 + 1e-10 for each in details]
+    steady, errors = [np.median(each, 0) for each in details], np.zeros(mean.shape)
+    variances = np.mean(steady[-1] ** 2, 1, keepdims=True) / 6 + 1e-12
+    for number in range(8):
+        weights = []
+        for index, (axis, detail) in enumerate(zip(axes, details, strict=True)):
+            # A group counts where the object is smooth in it. What is curved over several pixels is the object's.
+            trust = 1 / (_local_power(detail - steady[index], axis) + noises[index])
+            steady[index] = (trust * detail).sum(0) / trust.sum(0)
+            smooth = gaussian_filter1d(median_filter(mean - errors, (1, 5) if axis == -1 else (5, 1)), 0.6, axis)
+            left = steady[index] - _curvature(errors, axis) if number else 0  # An edge along one axis leaves much.
+            weights.append(1 / (2 / trust.sum(0) + 2 * _local_power(_curvature(smooth, axis), axis) + left**2))
+        errors, precisions = _solved(axes, steady, weights, variances, errors)
+        variances = errors**2 + 1 / (precisions + 1 / variances)
+    return errors, np.abs(errors) * precisions**0.5 > STANDARD_ERRORS
 
 
-def _the_detectors(thirds: np.ndarray, axis_bins: np.ndarray, span: float, axes: tuple[int, ...]) -> np.ndarray:
-    """The steady errors, or zeros if the object may have caused them."""
-    errors = _steady_errors(thirds, _LEAST_SIZE * span, axes)
-    levels = maximum_filter(median_filter(thirds.max(0), (1, 5)), 3)
-    is_faulty, is_air = errors != 0, levels < levels.min() + _AIR * span
-    zones = sum(zone.mean() > _LEAST_SHARE for zone in np.array_split(is_faulty, _ZONES, -1))
-    shows_in_air = is_faulty[is_air].mean() > is_faulty.mean() / 3 if is_air.mean() > 0.15 else zones > _FAULTY_ZONES
-    bins = np.arange(errors.shape[-1])
-    mirrors = (round(2 * axis) + nudge - bins for axis in axis_bins for nudge in (-1, 0, 1))
-    likeness = max(np.sum(errors * errors.take(mirror, -1, mode="wrap")) for mirror in mirrors)
-    is_pattern = zones >= _FAULTY_ZONES and shows_in_air and likeness < _MOST_SYMMETRY * np.sum(errors**2)
-    return errors * (is_pattern and errors.std() > _LEAST_SIZE * span)
+def _solved(
+    axes: tuple[int, ...], steady: list, weights: list, variances: np.ndarray, start: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The e with the least Σ weights·(curvature(e) − steady)² + Σ e² / variances, and the precision of each alone."""
+    precisions = sum(correlate1d(weight, [1, 4, 1], axis) for axis, weight in zip(axes, weights, strict=True))
+    scales = (precisions + 1 / variances) ** -0.5
+
+    def pull(curvatures: list) -> np.ndarray:
+        return sum(_curvature(w * each, axis) for axis, w, each in zip(axes, weights, curvatures, strict=True))
+
+    def normal(flat: np.ndarray) -> np.ndarray:
+        errors = scales * flat.reshape(start.shape)
+        return (scales * (pull([_curvature(errors, axis) for axis in axes]) + errors / variances)).ravel()
+
+    operator = LinearOperator((start.size, start.size), normal, dtype=float)
+    found = cg(operator, (scales * pull(steady)).ravel(), (start / scales).ravel(), maxiter=12)[0]
+    return scales * found.reshape(start.shape), precisions
+
+
+def _curvature(values: np.ndarray, axis: int) -> np.ndarray:
+    """It is its own transpose."""
+    return correlate1d(values, [1, -2, 1], axis)
+
+
+def _local_power(values: np.ndarray, axis: int) -> np.ndarray:
+    return correlate1d(values**2, np.full(3, 1 / 3), axis)
+
+
+def _is_the_detectors(errors: np.ndarray, is_faulty: np.ndarray, scan: Calibration) -> bool:
+    """Stripes show in several eighths of the width, and single pixels in all. Neither is symmetric about the axis."""
+    zones = sum(zone.mean() > FAINT for zone in np.array_split(is_faulty, 8, -1))
+    if zones < (3 if len(errors) == 1 else 7) or errors.std() < FAINT / 5 * value_span(scan.values):
+        return False
+    geometry, bins = scan.geometry, np.arange(errors.shape[-1])
+    offsets = geometry.detector_offset + np.array([0, scan.once(quick_offset).value or 0])
+    ends = np.round(bins[-1] - 2 * offsets / geometry.detector_spacing).astype(int)
+    errors = np.sign(errors) * np.abs(errors) ** 0.5  # So that no two large ones decide.
+    mirrors = (errors.take(end + nudge - bins, -1, mode="wrap") for end in ends for nudge in (-1, 0, 1))
+    return max(np.sum(errors * mirror) for mirror in mirrors) < _MOST_SYMMETRY * np.sum(errors**2)
