@@ -11,7 +11,7 @@ from lti.calibration.correction import Calibration, Step
 from lti.calibration.findings import Finding
 from lti.calibration.pose.alignment import align
 from lti.calibration.pose import angles, decision, resampling
-from lti.calibration.rays import blank, grid_bars, outliers, rings, shadows
+from lti.calibration.rays import blank, grid_bars, metal, outliers, rings, shadows
 from lti.calibration.readings import air, counts, exposure, flats, photons, slab, values, wrapping
 
 STEPS: tuple[Step, ...] = (
@@ -26,6 +26,7 @@ STEPS: tuple[Step, ...] = (
     counts.take_the_logarithm,
     # Rays that no image explains get weight 0, and the others lose their background.
     shadows.leave_out_shaded_views,
+    blank.count_the_lost_directions,
     outliers.leave_out_outliers,
     photons.weigh_by_photons,
     air.subtract_the_background,
@@ -44,6 +45,7 @@ STEPS: tuple[Step, ...] = (
     decision.correct_the_pose,
     exposure.even_out_the_exposure,
     hardening.correct_the_hardening,
+    metal.weigh_down_metal,
     angles.turn_the_slab_horizontal,  # On request.
 )
 

@@ -84,6 +84,8 @@ _NOTES = {
     "open axis": "{undetermined}. It stays {given:g}. If you know the axis, give --center.",
     "hardening": "beam hardening was found, and the longest path was lengthened by {share:.0%}, as by "
     "--hardening 0,1,{value:.3g}. Use --hardening none to keep the values.",
+    "dense rays": "some rays are {value:.1f} times as dense as most, as through metal, and were weighted down. "
+    "Use --no-mend to weigh all alike.",
     "turned horizontal": "{value:z.1f}° was subtracted from the angles, so that the sample lies level.",
 }
 _WARNINGS = {

@@ -118,7 +118,7 @@ def _with_the_best_offset(
     change, origin, uncertainty = best
     is_sure, proof = uncertainty <= sure_bins(geometry), STANDARD_ERRORS / 2
     # On short arcs of real scans, the other estimates erred by up to 2.5 times their uncertainty.
-    if origin == "sharpness" or not (is_sure or origin == "fit"):
+    if origin != "fit":
         proof = 5.0 if stated and origin == "sharpness" else 2.5
     harmless = np.clip(count / 2000, 0.12, 0.25)
     is_significant = abs(change or 0) / spacing > max(harmless, proof * uncertainty)

@@ -1,7 +1,6 @@
 """The one resampling that moves each view, by an alignment or by recorded movements, or flattens its detector."""
 
 import math
-from collections import Counter
 
 import numpy as np
 import torch
@@ -60,8 +59,8 @@ class Resampler(Correction):
         band, rays = self._recorded(read, self._reach(rows))
         moved = [self._moved(rays, band, np.array(rows), view) for view in range(self._view_count)]
         values, shares = (np.stack(part, 1) for part in zip(*moved, strict=True))
-        faults = Counter({kind: -(-count * len(rows) // len(band)) for kind, count in rays.faults.items()})
-        return Rays(values, None if (shares == 1).all() else shares, faults)
+        left_out = tuple((kind, counts * len(rows) / len(band)) for kind, counts in rays.left_out)
+        return Rays(values, None if (shares == 1).all() else shares, left_out)
 
     def recorded(self, aligned: VectorGeometry) -> VectorGeometry:
         """The rays of the recorded views, from those of the aligned ones."""

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lti.calibration.acceptance import FAINT, LEAST_ROWS
+from lti.calibration.acceptance import FAINT, LEAST_ROWS, Rival, accepted
 from lti.calibration.pose.axis import quick_offset
 from lti.calibration.pose.derivatives import pixel_units
 from lti.calibration.pose.evidence import RIVALS, Evidence
-from lti.calibration.pose.fit import CoarseFit, Fit, is_fittable
+from lti.calibration.pose.fit import FIT_FLOOR, CoarseFit, Fit, is_fittable
 from lti.calibration.pose.parameters import STATED, Pose, has_a_sense, view_times
 from lti.calibration.pose.views import CoarseViews, Views
 from lti.core.errors import InputError
@@ -40,6 +40,7 @@ _MOST_LINEARISATIONS, _MOST_STEPS = 4, 4
 _NEAR, _SETTLED, _LONGEST_STEP = 0.7, 0.03, 2.0
 """Coarse pixels. Derivatives hold over the first, and a step under the second ends the search."""
 _SUSPECT_FALL_DEG = 3.0
+_PROMISING_GAIN = 0.95
 _ASTRAY = 1.2
 """A finer level that ends at this many times the misfit of its start is not used."""
 _SLOWEST = 0.65
@@ -136,7 +137,7 @@ class _Search:
                 break
             if found is (found := self.cheaper(found, list(self.far_starts(found.fit.pose)), _WORTH_A_FAR_START)):
                 break
-        found = self.with_uneven_angles(found)
+        found = self.with_uneven_angles(self.followed_up(found))
         result, bins = self.confirmed(found, _FIRST_BINS, None), _FIRST_BINS
         levels, axes, free_share = _FINER_BINS_OF_A_STACK, 2, _FREE_SHARE_OF_A_STACK
         if self.geometry.couples_rows:
@@ -175,6 +176,26 @@ class _Search:
             return found
         return min(found, self.solved_from(start), key=self.price)
 
+    def followed_up(self, found: _Solution) -> _Solution:
+        """The derivatives overrate what a volume cannot absorb, so a parameter that gains a little may gain far more.
+
+        The range of angles is left out, since a far narrower arc absorbs any misfit.
+        """
+        fit, evidence, names = found
+        rivals = {
+            name: evidence.rival([*names, name]).misfit for name in evidence.names if name not in (*names, "step")
+        }
+        for name in sorted(rivals, key=rivals.__getitem__)[:2]:
+            if rivals[name] > _PROMISING_GAIN * evidence.rival(names).misfit:
+                break
+            best, target = fit, evidence.best([*names, name])
+            for further in self.possible([fit.pose.towards(target, share) for share in (2, 4, 8, 16)]):
+                if self.fair_misfit(further) > self.fair_misfit(best):
+                    break
+                best = further
+            found = self.cheaper(found, [best], _WORTH_A_FAR_START)
+        return found
+
     def with_uneven_angles(self, found: _Solution) -> _Solution:
         """They are many numbers, which only a wide arc determines. So they are the last cause to be tried."""
         fit, evidence, accepted = found
@@ -211,8 +232,10 @@ class _Search:
             without, posed = (self.at(each, bins, other_views=True) for each in (before.pose, pose))
             # A far offset widens the region, which alone lowers the misfit of an object that leaves the field.
             widened = self.level(pose, bins, other_views=True).at(before.pose) if pose["offset"] else without
-            least = min(without.misfit, widened.misfit) * (_CLEARLY_LESS if self.has_backgrounds else 1)
-            if posed.misfit >= least or not self.keeps_rays(pose):
+            # Matter outside the region leaves a misfit as small as that of coarse pixels, which far poses absorb.
+            floor, thresholds = (FIT_FLOOR, [0.25]) if self.has_backgrounds else (0.0, [])
+            old, new = (math.hypot(misfit, floor) for misfit in (min(without.misfit, widened.misfit), posed.misfit))
+            if not (accepted([Rival(False, old), Rival(True, new, thresholds)]) and self.keeps_rays(pose)):
                 pose = before.pose
             elif not before.pose.changes:
                 misfits = without.misfit, posed.misfit

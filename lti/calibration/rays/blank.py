@@ -29,15 +29,16 @@ def leave_out_blank_views(scan: Calibration) -> Outcome:
 
 
 def without_views(scan: Calibration, views: np.ndarray, kind: str) -> Outcome:
-    if not len(views):
-        return
-    geometry, views = scan.geometry, np.sort(views)
-    runs = [geometry.angles_deg[run] for run in np.split(views, np.flatnonzero(np.diff(views) > 1) + 1)]
-    yield from (WithoutViews(views), Finding(kind, len(views), runs=runs))
-    before = np.union1d(scan.views, views)
-    lost = geometry.views(before).wedge.measured_deg - geometry.views(np.setdiff1d(before, views)).wedge.measured_deg
-    if lost > 5:
-        yield Finding("lost directions", lost, views=len(views))
+    if len(views := np.sort(views)):
+        runs = [scan.geometry.angles_deg[run] for run in np.split(views, np.flatnonzero(np.diff(views) > 1) + 1)]
+        yield from (WithoutViews(views), Finding(kind, len(views), runs=runs))
+
+
+def count_the_lost_directions(scan: Calibration) -> Outcome:
+    if scan.last(WithoutViews):
+        lost = scan.geometry.wedge.measured_deg - scan.geometry.views(scan.views).wedge.measured_deg
+        if lost > 5:
+            yield Finding("lost directions", lost, views=len(scan.geometry.angles_deg) - len(scan.views))
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,10 @@ class WithoutViews(Correction):
     views: np.ndarray
 
     def corrected(self, rays: Rays) -> Rays:
-        return rays.without(np.isin(np.arange(rays.values.shape[1]), self.views)[:, None], "views", fill=False)
+        """What was wrong with their single rays no longer counts."""
+        is_kept = ~np.isin(np.arange(rays.values.shape[1]), self.views)
+        left_out = tuple((kind, counts * is_kept) for kind, counts in rays.left_out)
+        return Rays(rays.values, rays.all_weights * is_kept[:, None], left_out)
 
 
 def _dark_views(values: np.ndarray) -> np.ndarray:

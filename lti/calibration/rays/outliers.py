@@ -41,8 +41,8 @@ def is_starved(faults: Counter[str], ray_count: int) -> bool:
 
 
 def ray_findings(faults: Counter[str], ray_count: int, sampled_rows: int = 0) -> list[Finding]:
-    """Of the rays that were left out, among so many. Blank views have a finding of their own."""
-    found = [Finding(kind, count, sampled_rows=sampled_rows) for kind, count in faults.items() if kind != "views"]
+    """Of the rays that were left out, among so many."""
+    found = [Finding(kind, count, sampled_rows=sampled_rows) for kind, count in faults.items()]
     if is_starved(faults, ray_count):
         found.append(Finding("metal", faults["starved rays"] / ray_count))
     return found

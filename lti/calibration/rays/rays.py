@@ -1,8 +1,9 @@
 """Values with their weights, and a count of the rays that were left out."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,15 +16,19 @@ class Rays:
     """``[row, view, bin]``."""
     weights: np.ndarray | None = None
     """None while all are 1."""
-    faults: Counter[str] = field(default_factory=Counter)
-    """The number of rays that were left out, for each kind of finding."""
+    left_out: tuple[tuple[str, np.ndarray], ...] = ()
+    """Kinds of finding, each with the number of its rays in each view."""
 
     @classmethod
     def joined(cls, parts: list["Rays"]) -> "Rays":
         """The rows of all the parts."""
         weights = np.concatenate([part.all_weights for part in parts])
-        faults = sum((part.faults for part in parts), Counter())
-        return cls(np.concatenate([part.values for part in parts]), None if (weights == 1).all() else weights, faults)
+        values, left_out = np.concatenate([part.values for part in parts]), sum((part.left_out for part in parts), ())
+        return cls(values, None if (weights == 1).all() else weights, left_out)
+
+    @property
+    def faults(self) -> Counter[str]:
+        return sum((Counter({kind: math.ceil(counts.sum())}) for kind, counts in self.left_out), Counter())
 
     @property
     def all_weights(self) -> np.ndarray:
@@ -39,7 +44,7 @@ class Rays:
         bad = bad & (self.all_weights > 0)
         weights = np.where(bad, 0, self.all_weights)
         values = np.where(bad, interpolated(self.values, weights == 0), self.values) if fill else self.values
-        return Rays(values, weights, self.faults + Counter({kind: int(bad.sum())}))
+        return Rays(values, weights, (*self.left_out, (kind, bad.sum((0, 2)))))
 
 
 RowReader = Callable[[range], Rays]

@@ -111,6 +111,7 @@ def _steady_errors(groups: np.ndarray, axes: tuple[int, ...]) -> tuple[np.ndarra
             smooth = gaussian_filter1d(median_filter(mean - errors, (1, 5) if axis == -1 else (5, 1)), 0.6, axis)
             left = steady[index] - _curvature(errors, axis) if number else 0  # An edge along one axis leaves much.
             weights.append(1 / (2 / trust.sum(0) + 2 * _local_power(_curvature(smooth, axis), axis) + left**2))
+            weights[-1].swapaxes(0, axis)[[0, -1]] = 0  # The outermost pixels have no curvature.
         errors, precisions = _solved(axes, steady, weights, variances, errors)
         variances = errors**2 + 1 / (precisions + 1 / variances)
     return errors, np.abs(errors) * precisions**0.5 > STANDARD_ERRORS
@@ -147,7 +148,7 @@ def _local_power(values: np.ndarray, axis: int) -> np.ndarray:
 def _is_the_detectors(errors: np.ndarray, is_faulty: np.ndarray, scan: Calibration) -> bool:
     """Stripes show in several eighths of the width, and single pixels in all. Neither is symmetric about the axis."""
     zones = sum(zone.mean() > FAINT for zone in np.array_split(is_faulty, 8, -1))
-    if zones < (3 if len(errors) == 1 else 7) or errors.std() < FAINT / 5 * value_span(scan.values):
+    if zones < (3 if len(errors) == 1 else 7) or np.std(errors * is_faulty) < FAINT / 4 * value_span(scan.values):
         return False
     geometry, bins = scan.geometry, np.arange(errors.shape[-1])
     offsets = geometry.detector_offset + np.array([0, scan.once(quick_offset).value or 0])

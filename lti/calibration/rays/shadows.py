@@ -17,7 +17,7 @@ from lti.calibration.rays.outliers import without_outliers
 from lti.core.scan import Scan
 from lti.problem.noise import MEDIAN_OF_UNIT_NOISE, value_span
 
-_ROUNDS = 8
+_ROUNDS = 12
 
 
 def leave_out_shaded_views(scan: Calibration) -> Outcome:
@@ -51,12 +51,15 @@ def _shaded(coarse: CoarseFit) -> np.ndarray:
             plain = fit
             if errors.max() < 2 * LARGE * np.ptp(projections):
                 return none
-        trust = 1 / (1 + (2 * errors / least) ** 2)
+        trust = 1 / (1 + (4 * errors / least) ** 2)
     # A shadow only darkens, and covers part of a view. A wrong pose moves the object, and so errs both ways.
     excess -= np.median(excess)
-    is_shaded = (np.ptp(excess, axis=1) > least) & (excess.mean(1) > 0.8 * np.abs(excess).mean(1))
+    is_shaded = (np.ptp(excess, axis=1) > least) & (excess.mean(1) > 0.6 * np.abs(excess).mean(1))
     is_shaded |= excess.min(1) > np.ptp(projections)
     if not 0 < is_shaded.mean() < 0.6:
         return none
+    # The image predicts little inside the gap that it has given up, but a sound view there has the usual mass.
+    masses = data.sum(1)
+    is_shaded &= masses > np.median(masses[~is_shaded]) + 2 * least
     without = coarse.weighted(torch.from_numpy(known * ~is_shaded[:, None])[None])
     return accepted([coarse.rival(none, plain), coarse.rival(is_shaded, without, CLEARLY)])
