@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from lti.calibration.contrast import cryo, hardening, phase, thon_rings
 from lti.calibration.correction import Calibration, Step
 from lti.calibration.findings import Finding
-from lti.calibration.pose.alignment import align
 from lti.calibration.pose import angles, decision, resampling
+from lti.calibration.pose.alignment import align
 from lti.calibration.rays import blank, grid_bars, metal, outliers, rings, shadows
 from lti.calibration.readings import air, counts, exposure, flats, photons, slab, values, wrapping
 
@@ -36,12 +36,12 @@ STEPS: tuple[Step, ...] = (
     resampling.flatten_the_detector,
     resampling.undo_recorded_shifts,
     align.align_views,  # From a file, on request, or in a tilt series.
+    align.align_views_that_jump,
     # Contrast is undone on request, and otherwise warned of.
     phase.retrieve_phase,
     thon_rings.look_for_thon_rings,
     cryo.correct_the_ctf,
     # One fit gives the pose, the exposure and the hardening.
-    align.align_views_that_jump,
     decision.correct_the_pose,
     exposure.even_out_the_exposure,
     hardening.correct_the_hardening,

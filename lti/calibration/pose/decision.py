@@ -39,10 +39,6 @@ class Posed(Correction):
         return posed.at_angles(posed.angles_deg - turn * (-1) ** self.pose.is_reversed) if turn else posed
 
 
-def fitted_pose(scan: Calibration) -> FoundPose | None:
-    return find_pose(scan.once(steady))
-
-
 def seeks_a_pose(scan: Calibration) -> bool:
     """Alignment has placed a tilt series, whose views are too noisy for more."""
     options = scan.options
@@ -54,7 +50,7 @@ def seeks_a_pose(scan: Calibration) -> bool:
 def correct_the_pose(scan: Calibration) -> Outcome:
     if not seeks_a_pose(scan):
         return
-    found, options, stated, fixed = scan.once(fitted_pose), scan.options, scan.once(steady).geometry, _fixed(scan)
+    found, options, stated, fixed = find_pose(scan.once(steady)), scan.options, scan.once(steady).geometry, _fixed(scan)
     trusted = found if found and found.explains else None
     if options.axis_tilt == "auto" and not (trusted and trusted.errors.get("tilt", 90) < 1):
         raise refusal("no tilt")

@@ -39,6 +39,10 @@ class Motion(NamedTuple):
         """The same shifts of the recorded views, with another roll."""
         return Motion(self.shifts @ rotation(self.roll_deg - roll_deg).T, roll_deg)
 
+    def smoothed(self) -> "Motion":
+        """The drift, without the jumps from view to view."""
+        return self._replace(shifts=gaussian_filter(self.shifts, (1.5, 0), mode="nearest"))
+
 
 @dataclass(frozen=True)
 class Views:

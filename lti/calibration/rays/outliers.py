@@ -33,7 +33,10 @@ def leave_out_outliers(scan: Calibration) -> Outcome:
         values, geometry = scan.values, scan.geometry
         ceiling = None if scan.last(Logarithm) or scan.last(SlabValues) else _ceiling(values)
         reach = _reach(geometry.sweep_deg[scan.views], geometry.detector_count)
-        yield Outliers(scan.views, value_span(values), reach, 0 if geometry.is_planar else scan.row_count, ceiling)
+        spot = 2 if scan.recording.is_tilt_series else _SPOT_BINS  # Its views jump, and their pores with them.
+        yield Outliers(
+            scan.views, value_span(values), reach, spot, 0 if geometry.is_planar else scan.row_count, ceiling
+        )
 
 
 def is_starved(faults: Counter[str], ray_count: int) -> bool:
@@ -54,6 +57,7 @@ class Outliers(Correction):
     span: float
     reach: int
     """How many pixels a point can move from one view to the next."""
+    spot_bins: int
     coupled_rows: int
     """The detector's rows, if a point can move between them, and otherwise 0."""
     ceiling: float | None
@@ -67,10 +71,10 @@ class Outliers(Correction):
         is_lone = np.zeros(rays.values.shape, bool)
         for index, row in enumerate(rows):
             sinogram = rays.values[index, views]
-            found = _lone_readings(sinogram, sinogram[None], self.span, self.reach)
+            found = _lone_readings(sinogram, sinogram[None], self.span, self.reach, self.spot_bins)
             if self.coupled_rows and found.any():
                 around = read(range(max(row - self.reach, 0), min(row + self.reach + 1, self.coupled_rows)))
-                found &= _lone_readings(sinogram, around.values[:, views], self.span, self.reach)
+                found &= _lone_readings(sinogram, around.values[:, views], self.span, self.reach, self.spot_bins)
             is_lone[index, views] = found
         rays = rays.without(is_lone, "lone rays")
         return rays if self.ceiling is None else rays.without(rays.values >= self.ceiling, "starved rays", fill=False)
@@ -80,7 +84,7 @@ def without_outliers(sinogram: np.ndarray, angles_deg: np.ndarray) -> np.ndarray
     """For estimates that they would upset, before it is known what the values are."""
     span, reach = value_span(sinogram), _reach(angles_deg, sinogram.shape[1])
     sinogram = interpolated(sinogram, np.broadcast_to(_dead_columns(sinogram, span), sinogram.shape))
-    return interpolated(sinogram, _lone_readings(sinogram, sinogram[None], span, reach))
+    return interpolated(sinogram, _lone_readings(sinogram, sinogram[None], span, reach, 2))
 
 
 def _reach(angles_deg: np.ndarray, bins: int) -> int:
@@ -88,7 +92,7 @@ def _reach(angles_deg: np.ndarray, bins: int) -> int:
     return min(int(np.deg2rad(step) * bins / 2) + 2, bins // 4)
 
 
-def _lone_readings(sinogram: np.ndarray, rows: np.ndarray, span: float, reach: int) -> np.ndarray:
+def _lone_readings(sinogram: np.ndarray, rows: np.ndarray, span: float, reach: int, spot_bins: int) -> np.ndarray:
     """Zingers, spots and dropouts stand out of their view, and out of all that the views beside it hold within reach.
 
     The peak of a wire flickers as it crosses the bins, but its mass is found again. ``rows`` are those within reach.
@@ -97,7 +101,7 @@ def _lone_readings(sinogram: np.ndarray, rows: np.ndarray, span: float, reach: i
     if min(sinogram.shape) < 5:
         return found
     margin, least = max(reach, 2 * _SPOT_BINS), max(LARGE * span, SIGMAS * noise_level(sinogram))
-    for sign, width in ((1, 2), (-1, _SPOT_BINS)):
+    for sign, width in ((1, 2), (-1, spot_bins)):
         padded = np.pad(sign * sinogram, ((1, 1), (margin, margin)), "reflect")
         left, right = (padded[1:-1, margin + k : margin + k + bins] for k in (-width, width))
         base = np.maximum(left, right)
@@ -112,7 +116,8 @@ def _lone_readings(sinogram: np.ndarray, rows: np.ndarray, span: float, reach: i
         beside = sliding_window_view(envelope, (3, 2 * reach + 1))[views, columns][:, ::2].max((1, 2))
         excess = patches[:, 1, margin] - level - beside
         # Noise and the object's own moving detail change the bins around as well.
-        unrest = quantile(np.abs(changes[:, margin - 2 * _SPOT_BINS : margin + 2 * _SPOT_BINS + 1]), 0.6, 1)
+        around = np.abs(changes[:, margin - 2 * _SPOT_BINS : margin + 2 * _SPOT_BINS + 1])
+        unrest = np.sort(around, 1)[:, -2 - width]
         caution = np.where((views == 0) | (views == len(sinogram) - 1), 2, 1)  # These have one neighbour only.
         is_lone = excess > caution * np.maximum(least, SIGMAS * unrest) * 2 / 3
         is_lone &= excess > beside + level - base[views, columns]

@@ -12,8 +12,8 @@ from lti.calibration.correction import Calibration, Outcome
 from lti.calibration.pose.axis import horizontal_profile
 from lti.calibration.pose.fit import CoarseFit
 from lti.calibration.rays.blank import without_views
-from lti.calibration.readings.slab import SlabValues
 from lti.calibration.rays.outliers import without_outliers
+from lti.calibration.readings.slab import SlabValues
 from lti.core.scan import Scan
 from lti.problem.noise import MEDIAN_OF_UNIT_NOISE, value_span
 

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from lti.calibration.acceptance import CLEARLY, LEAST_BINS, LEAST_ROWS, LEAST_VIEWS, VALUES_AT_ONCE, accepted
+from lti.calibration.acceptance import CLEARLY, LEAST_BINS, LEAST_ROWS, LEAST_VIEWS, VALUES_AT_ONCE, Rival, accepted
 from lti.calibration.correction import Calibration, Outcome, Rescaled
 from lti.calibration.findings import Finding
 from lti.calibration.pose.alignment.fine import refined_motion
 from lti.calibration.pose.alignment.search import find_motion
-from lti.calibration.pose.decision import fitted_pose, seeks_a_pose
+from lti.calibration.pose.decision import seeks_a_pose
 from lti.calibration.pose.fit import CoarseFit
 from lti.calibration.pose.resampling import Resampler
 from lti.calibration.pose.views import Motion
@@ -22,7 +22,6 @@ from lti.core.scan import Scan
 from lti.core.transforms import Transforms, rotation
 from lti.io.alignment_files import write_alignment
 from lti.io.load_options import TILT_KEYS
-from lti.problem.noise import noise_level
 from lti.region.growth import path_growth
 from lti.region.shadow import Shadow
 
@@ -103,20 +102,19 @@ def align_views(scan: Calibration) -> Outcome:
 
 
 def align_views_that_jump(scan: Calibration) -> Outcome:
-    """As when a patient moves or a C-arm wobbles. Smooth shifts would mimic a drift, a wrong step or the wrong sense."""
+    """As when a C-arm wobbles. Their rival is a smooth drift, which also mimics a wrong offset, step or sense."""
     options = scan.options
     if not (options.mend and options.align is None and seeks_a_pose(scan)) or options.places_each_view:
         return
-    if (found := scan.once(fitted_pose)) is None or found.explains:
-        return
     overview = scan.once(steady).overview
-    if (coarse := CoarseFit.of(overview, has_backgrounds=Shadow.of(overview).leaves_field)) is None:
+    coarse = CoarseFit.of(overview, has_backgrounds=Shadow.of(overview).leaves_field)
+    if coarse is None or coarse.closest(enough=coarse.expected_misfit).misfit < coarse.expected_misfit:
         return
     axes = 2 if coarse.geometry.couples_rows and len(coarse.views.rows) >= LEAST_ROWS else 1
-    moved = coarse.closest(coarse.fit(rounds=8, axes=axes).motion)
-    is_rough = noise_level(moved.motion.shifts.T.ravel()) > moved.motion.shifts.std() / 2
-    rivals = [coarse.rival(False, coarse.closest()), coarse.rival(True, moved, CLEARLY)]
-    if is_rough and accepted(rivals) and not coarse.is_large(moved.misfit):
+    motion = coarse.fit(rounds=6, axes=axes).motion
+    ratio = coarse.unexplained_ratio(motion, motion.smoothed()) ** 0.5
+    is_better = accepted([Rival(False, 1.0), Rival(True, ratio, [CLEARLY / 2])])
+    if is_better and not coarse.is_large(coarse.closest(motion).misfit):
         yield from _aligned(scan, True, is_centred=False)
         yield Finding("jumps")
 

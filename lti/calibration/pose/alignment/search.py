@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from lti.calibration.acceptance import LEAST_BINS
+from lti.calibration.acceptance import LEAST_BINS, Rival, accepted
 from lti.calibration.pose.alignment.correlation import axis_direction, correlate_neighbours
-from lti.calibration.pose.fit import CoarseFit, Minimum
+from lti.calibration.pose.fit import CoarseFit
 from lti.calibration.pose.moments import centres_of_mass
 from lti.calibration.pose.parameters import is_short_sweep
 from lti.calibration.pose.views import SHARP, SMOOTH, CoarseViews, Motion, Views
@@ -21,16 +21,17 @@ _LEAST_ROWS = 12
 """With fewer, only shifts across the axis are sought."""
 _COARSE, _FINE = (32, 32), (32, 64)
 _LAST, _LAST_OF_LARGE_VIEWS = (128, 64), (96, 128)
-_FOR_THE_ROLL = (64, 28)
+_FOR_THE_ROLL = (64, 40)
 """Rows and bins of the copies that are matched. A wrong roll shows in detail along the axis."""
 _BLUR_BY_JUMPS = 3.0
 _SLAB_SHARE = 0.4
 """Of the detector's width: the thickness that a slab is allowed while it is aligned."""
 _ROLL_STEPS_DEG, _FAR_ROLL_DEG = (4.0, 2.0), 10.0
-_LEAST_ROLL_DEG, _ROLLS_BETTER = 0.75, 0.87
+_LEAST_ROLL_DEG = 0.75
+_THRESHOLD_OF_A_ROLL = 0.11
 _LEAST_IMPROVEMENT = 0.08
 """Of the misfit. Shifts that are fitted to a steady series remove less."""
-_DRIFT_VIEWS, _FLOOR_OF_A_DRIFT = 1.5, 0.1
+_FLOOR_OF_A_DRIFT = 0.1
 """Without air, smooth shifts can mimic what a coarse volume lacks. They must explain more than jumps."""
 _FAR_IMPROVEMENT = 0.25
 """For an axis far from the stated one. Layers and fibres look steady about their own direction too."""
@@ -59,7 +60,7 @@ def find_motion(scan: Scan, binning: int, roll_deg: float, slab_tilt_deg: float 
     rest = search.fine.rest._replace(roll_deg=roll_deg)
     start = search.start(rest)
     rolled = search.with_roll(start)
-    is_open = not search.in_air and abs(rolled.roll_deg - start.roll_deg) < 2 * search.roll.uncertainty
+    is_open = not search.in_air and not search.is_rolled(rolled, rolled.rolled(start.roll_deg))
     fit = search.fine.fit(start if is_open else rolled, 5, search.axes)
     motion = search.significant(search.placed(fit.motion), rest)
     motion = rest if not is_asked and search.barely_jumps(motion, rest) else motion
@@ -90,7 +91,6 @@ class _Search:
             self.slab = Slab.facing(self.geometry, slab_tilt_deg, thickness)
         ends = self.views.frames[..., [0, -1]].mean(1).abs().median(0).values
         self.in_air = not self.is_slab and bool(ends.max() < 0.1 * self.views.frames.mean(1).amax(1).median())
-        self.roll = Minimum(0.0, math.inf)
         self.coarse, self.fine = self.coarse_fit(_COARSE), self.coarse_fit(_FINE)
 
     def coarse_fit(self, size: tuple[int, int], width: float | None = None, blur: float = SHARP) -> CoarseFit:
@@ -118,9 +118,8 @@ class _Search:
             motion, width = self.narrowed(motion)
             if (found := self.coarse_fit(_FOR_THE_ROLL, width, SMOOTH).roll(motion, step)) is None:
                 break
-            if motion.roll_deg % 90 == 0 and abs(found.value) < found.uncertainty:
+            if motion.roll_deg % 90 == 0 and abs(found.value) < found.uncertainty / 2:
                 break
-            self.roll = found
             motion = self.coarse.fit(motion.rolled(motion.roll_deg + found.value), 4, self.axes).motion
             if abs(found.value) < found.uncertainty:
                 break
@@ -148,19 +147,19 @@ class _Search:
             change = np.sqrt(np.mean((motion.shifts - simpler.shifts) ** 2, 0)).max() * self.binning
             return change > _LEAST_SHIFT and smooth.unexplained_ratio(motion, simpler, floor) < 1 - _LEAST_IMPROVEMENT
 
-        drift = motion._replace(shifts=gaussian_filter1d(motion.shifts, _DRIFT_VIEWS, axis=0, mode="nearest"))
-        floor = 0.0 if self.in_air or gains_over(drift) else _FLOOR_OF_A_DRIFT
+        floor = 0.0 if self.in_air or gains_over(motion.smoothed()) else _FLOOR_OF_A_DRIFT
         if not gains_over(still := motion._replace(shifts=rest.shifts), floor):
-            return still if self._is_rolled(still, rest) else rest
+            return still if self.is_rolled(still, rest) else rest
         across = motion._replace(shifts=motion.shifts * [1, 0])
         return motion if self.axes == 1 or gains_over(across) else across
 
-    def _is_rolled(self, motion: Motion, rest: Motion) -> bool:
+    def is_rolled(self, motion: Motion, rest: Motion) -> bool:
         """The search for the roll meets rays that the detector never saw, which hold no noise. So it is checked."""
         turn = abs(motion.roll_deg - rest.roll_deg)
-        if turn <= min(max(2 * self.roll.uncertainty, _LEAST_ROLL_DEG), 2 * _FAR_ROLL_DEG):
-            return False
-        return turn > 45 or self.coarse_fit(_FOR_THE_ROLL, None, SMOOTH).misfit_ratio(motion, rest) < _ROLLS_BETTER
+        if not _LEAST_ROLL_DEG < turn <= 45:
+            return turn > 45
+        ratio = self.coarse_fit(_FOR_THE_ROLL, None, SMOOTH).misfit_ratio(motion, rest)
+        return accepted([Rival(False, 1.0), Rival(True, ratio, [_THRESHOLD_OF_A_ROLL])])
 
     def barely_jumps(self, motion: Motion, rest: Motion) -> bool:
         """The axis of a steady compact object is left to the search for the centre."""
