@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from lti.calibration.readings.air import lower_ends
 from lti.core.geometry import ParallelBeam
 from lti.core.scan import Scan
 from lti.io.clinical import data_folder

@@ -15,7 +15,7 @@ from lti.pipeline.reconstruct import make_plan, reconstruct
 from scripts.benchmarks.simulators.flaws import has_a_wrong_cause
 from scripts.benchmarks.simulators.scanner_faults import FAULTS, Scanner
 
-_FIRST_SEED = 60_000
+_FIRST_SEED = 70_000
 """The thresholds were set on lower seeds."""
 CAUSES = {
     "detector offset": {"offset"},
@@ -31,8 +31,9 @@ CAUSES = {
     "exposure": {"exposure"},
     "--background": {"exposure"},
     "stripes": {"rings"},
-    "views disagree": {"bar"},
-    "blocked": {"bar"},
+    "views disagree": {"bar", "posts"},
+    "blocked": {"bar", "posts"},
+    "source distance": {"distance"},
 }
 """Words of a warning, and the faults for which they are true."""
 
@@ -59,19 +60,19 @@ def sound_verdicts(scanner: Scanner) -> list[str]:
     verdicts = ["with a warning"] * bool(make_plan(scan, "fbp", None, None, {}).warnings)
     if scan.geometry == plain.geometry and scan.sinogram.equal(plain.sinogram):
         return verdicts
-    is_worse = _outcome(scanner, scan, truth)[0] > 1.03 * _outcome(scanner, plain, truth)[0]
+    is_worse = outcome(scanner, scan, truth)[0] > 1.03 * outcome(scanner, plain, truth)[0]
     return [*verdicts, "changed", *["worse by 3%"] * is_worse]
 
 
 def verdict(scanner: Scanner, faults: Sequence[str]) -> str:
-    error, warnings = _outcome(scanner, *scanner.scanned(faults))
+    error, warnings = outcome(scanner, *scanner.scanned(faults))
     if has_a_wrong_cause(warnings, faults, CAUSES):
         return "wrong cause"
-    if error <= 1.3 * _outcome(scanner, *scanner.scanned())[0]:
+    if error <= 1.3 * outcome(scanner, *scanner.scanned())[0]:
         return "corrected"
     return "warned of" if warnings else "missed"
 
 
-def _outcome(scanner: Scanner, scan: Scan, truth: np.ndarray) -> tuple[float, tuple[str, ...]]:
+def outcome(scanner: Scanner, scan: Scan, truth: np.ndarray) -> tuple[float, tuple[str, ...]]:
     result = reconstruct(scan, "tv", iterations=60, volume=True, thickness=scanner.thickness)
     return scanner.error(result.image.numpy(), truth), result.warnings

@@ -19,7 +19,7 @@ from lti.phantoms.ellipsoids import Ellipsoid, draw_ellipsoids, project_ellipsoi
 from lti.pipeline.reconstruct import make_plan
 from lti.problem.hardening import as_measured
 from scripts.benchmarks.real_scans import cut_scan
-from scripts.benchmarks.scanners import CAUSES, drawn_faults, sound_verdicts, verdict
+from scripts.benchmarks.scanners import CAUSES, drawn_faults, outcome, sound_verdicts, verdict
 from scripts.benchmarks.simulators.flaws import has_a_wrong_cause
 from scripts.benchmarks.simulators.scanner_faults import Scanner
 from tests.objects import analytic, error, fan, parallel, teaching_scan
@@ -62,10 +62,14 @@ def test_a_pose_gives_the_geometry_with_those_parameters():
 
 @settings(max_examples=8, phases=[Phase.generate])
 @given(st.integers(0, 999), st.sampled_from(["parallel", "fan", "fan", "parallel", "cone"]))
-def test_no_warning_names_a_wrong_cause(seed, kind):
+def test_the_image_is_near_its_twins_or_no_worse_than_uncorrected_and_no_warning_names_a_wrong_cause(seed, kind):
     scanner = Scanner.drawn(seed, kind)
-    scan = scanner.scanned(faults := drawn_faults(scanner))[0]
-    assert not has_a_wrong_cause(lti.reconstruct(scan, "tv", iterations=60, volume=True).warnings, faults, CAUSES)
+    image_error, warnings = outcome(scanner, *scanner.scanned(faults := drawn_faults(scanner)))
+    assert not has_a_wrong_cause(warnings, faults, CAUSES)
+    assert (
+        image_error < 1.3 * outcome(scanner, *scanner.scanned(corrects=False))[0]
+        or image_error < 1.05 * outcome(scanner, *scanner.scanned(faults, corrects=False))[0]
+    )
 
 
 @pytest.mark.parametrize(
@@ -74,6 +78,7 @@ def test_no_warning_names_a_wrong_cause(seed, kind):
         ("parallel", 0, ["drift", "offset"]),
         ("fan", 25, ["offset", "sense"]),
         ("fan", 43, ["sense"]),
+        ("fan", 13, ["spots"]),
         ("cone", 38, ["hardening"]),
         ("cone", 26, ["rings"]),
         ("laminography", 3, ["tilt"]),

@@ -203,7 +203,7 @@ def test_resampling_moves_a_plane_and_weighs_only_what_was_seen(lean, across, al
 
 
 def test_finer_pixels_bring_a_rough_alignment_closer(monkeypatch):
-    monkeypatch.setattr("lti.calibration.pose.alignment.fine._LEVELS", (64,))
+    monkeypatch.setattr("lti.calibration.pose.alignment.fine._RESOLUTIONS", (64,))
     monkeypatch.setattr("lti.calibration.pose.alignment.fine._ROLL_REACH_DEG", 2.0)  # The same pixel at the rim.
     angles, rng = np.arange(-60, 61, 4.0), np.random.default_rng(0)
     jumps = rng.normal(0, 2, (len(angles), 2))

@@ -38,8 +38,9 @@ _SURE_NOISE = 0.85
 """The share of the misfit that may be put down to noise, whose level is itself an estimate."""
 _CHANCE_RAYS = 400
 """Noise that a parameter fits by chance holds at most the energy of this many coarse rays."""
-_LIKELY_PIXELS, _LIKELY_DRIFT_PIXELS = 10.0, 1.0
-"""A change of this many coarse pixels costs as much as the misfit, which keeps what the data leave open small."""
+_LIKELY_PIXELS = 10.0
+"""A change of this many coarse pixels costs as much as the misfit, which keeps what the data leave open small. So
+does a drift of one."""
 
 
 class Evidence:
@@ -57,7 +58,7 @@ class Evidence:
         self._normal = coarse.products(self._columns, self._columns)
         self._scales = np.array(
             [
-                units.get(name, 1.0) * (_LIKELY_DRIFT_PIXELS if name == "drift" else _LIKELY_PIXELS)
+                units.get(name, 1.0) * (1 if name == "drift" else _LIKELY_PIXELS)
                 for name, places in self._places.items()
                 for _ in places
             ]

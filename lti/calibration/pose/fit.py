@@ -33,36 +33,29 @@ from lti.region.bounds import generous_region, rays_inside
 from lti.region.region import Region
 from lti.solvers.fista import Fista
 
-_BINS = 44
-_VIEWS = 32
+FIT_FLOOR = 0.004
+"""The misfit that coarse pixels and few iterations leave."""
+SEARCHED_SHARE = 0.45
+"""The axis is sought this share of the detector's width to either side."""
 _STEPS_A_ROUND = 8
 """Between two resamplings of the views."""
-_ROUNDS, _ABSORBING_STEPS = 7, 48
+_ROUNDS = 7
 """Of a fit at one pose, and of its derivatives. With fewer, the missing wedge leaves a misfit that mimics faults."""
-_DIVERGED = 1.3
-_MOST_ROUNDS, _SETTLED = 20, 0.9
-_WEIGHT, _WEIGHT_FOR_NOISE = 0.03, 0.5
-"""Of the root mean square of the filtered backprojection, and of the noise in it."""
-_NOISE_UNDER_ZERO = 0.5
-"""Of that noise: how far the volume may fall below zero. At zero, the noise of air would leave a steady misfit."""
+_WEIGHT = 0.03
+"""Of the root mean square of the filtered backprojection."""
+_NOISE_SHARE = 0.5
+"""Of the noise in that. It adds to the weight, and the volume may fall so far below zero, or the noise of air would
+leave a steady misfit."""
 _STIFFNESS = 2.0
 """The penalty's greatest curvature over the data term's, which sets where huber turns from a square into a modulus."""
-_LONGEST_STEP = 1.0
-"""Pixels. The linearisation holds no further."""
 _DIFFERENCE = 0.3
 """Pixels, for a derivative by differences."""
 _AVERAGED_VIEWS = 4
 """A wrong assumption leaves a residual that persists from view to view, and noise does not."""
-FIT_FLOOR = 0.004
-"""The misfit that coarse pixels and few iterations leave."""
 _RIPPLE = 3e-4
 """The projector's error in a uniform slab, as a share of its path. It can outweigh a faint slab's structure."""
 _SAME_COST = 0.008
 """Values whose objectives differ by less than this share are not told apart."""
-_LEAST_SEEN_SHIFT = 0.02
-"""In coarse pixels."""
-_SEARCHED_SHARE, _MOST_TURN_DEG = 0.45, 20
-"""The axis is sought this share of the detector's width to either side, and at up to this roll or roll."""
 
 
 class Fit(NamedTuple):
@@ -119,8 +112,8 @@ class CoarseFit:
         # One weight for all fits, so that their objectives compare.
         noise = views.noise * torch.randn(data.shape, generator=torch.Generator().manual_seed(0))
         structure, grain = self._start(radon, data, known)[1], radon.adjoint(self._ramp(noise))
-        self._weight = _WEIGHT * _rms(structure) + _WEIGHT_FOR_NOISE * _rms(grain) + 1e-20
-        self._floor = -math.inf if is_signed else -_NOISE_UNDER_ZERO * _rms(grain)
+        self._weight = _WEIGHT * _rms(structure) + _NOISE_SHARE * _rms(grain) + 1e-20
+        self._floor = -math.inf if is_signed else -_NOISE_SHARE * _rms(grain)
         self._step, self._near = 1.0, near
         self._spread = float(data.std().clamp_min(1e-30))
         self.spread = self._spread * views.unit
@@ -132,7 +125,7 @@ class CoarseFit:
         cls,
         scan: Scan,
         region: Region | None = None,
-        bins: int = _BINS,
+        bins: int = 44,
         has_backgrounds: bool = False,
         all_views: bool = False,
     ) -> "CoarseFit | None":
@@ -140,7 +133,7 @@ class CoarseFit:
         if not is_fittable(scan):
             return None
         views = np.arange(scan.sinogram.shape[1])
-        scan, size = scan.views(views[:: 1 if all_views else len(views) // _VIEWS | 1]), (LEAST_ROWS, bins)
+        scan, size = scan.views(views[:: 1 if all_views else len(views) // 32 | 1]), (LEAST_ROWS, bins)
         if scan.geometry.couples_rows:
             size = (round(0.7 * bins),) * 2
         coarse = CoarseViews(Views.of(scan), size, None, SMOOTH, strong_row(scan))
@@ -160,8 +153,8 @@ class CoarseFit:
     def closest(self, motion: Motion | None = None, pose: Pose = STATED, enough: float = FIT_FLOOR / 2) -> Fit:
         """Without the penalty, until it settles or the misfit is small ``enough``. Short arcs take more rounds."""
         before = math.inf
-        for fit in islice(self._rounds(motion or self.rest, 0, pose, False), 1, _MOST_ROUNDS, 2):
-            if fit.misfit > _SETTLED * before or fit.misfit < enough:
+        for fit in islice(self._rounds(motion or self.rest, 0, pose, False), 1, 3 * _ROUNDS - 1, 2):
+            if fit.misfit > 0.9 * before or fit.misfit < enough:
                 break
             before = fit.misfit
         return fit
@@ -185,18 +178,16 @@ class CoarseFit:
     def offset(self) -> Minimum | None:
         """What the detector offset lacks. On a limited arc some volume fits at any, so the whole objective decides."""
         pixel = self.geometry.detector_spacing
-        reach = _SEARCHED_SHARE * self.geometry.detector_count * pixel
+        reach = SEARCHED_SHARE * self.geometry.detector_count * pixel
         found = _least(lambda offset: self.fit(pose=STATED.plus("offset", offset)).cost, 1.5 * pixel, reach)
         share = seen_share_of_an_offset(self.geometry)
-        return found and found._replace(uncertainty=max(found.uncertainty, _LEAST_SEEN_SHIFT * pixel / share))
+        return found and found._replace(uncertainty=max(found.uncertainty, pixel / 50 / share))
 
     def roll(self, motion: Motion, step_deg: float) -> Minimum | None:
         """What the roll of ``motion`` lacks. Only the rays count that were seen at the rolls on both sides, too."""
         rolls = (motion.rolled(motion.roll_deg + k * step_deg) for k in (-2, 0, 2))
         seen = torch.stack([self.views.at(each)[1] for each in rolls]).amin(0)
-        return _least(
-            lambda turn: self._log_misfit(motion.rolled(motion.roll_deg + turn), seen), step_deg, _MOST_TURN_DEG
-        )
+        return _least(lambda turn: self._log_misfit(motion.rolled(motion.roll_deg + turn), seen), step_deg, 20)
 
     def misfit_ratio(self, motion: Motion, other: Motion) -> float:
         """Of what persists from view to view, on the rays that both see."""
@@ -221,7 +212,7 @@ class CoarseFit:
         return CoarseRadon(pose.applied(stated, self.views.times), self._region, self._support)
 
     def _start(self, radon: CoarseRadon, data: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """A slab's uniform mean, without which steps would ring at the detector's edges; the structure; the backgrounds."""
+        """A slab's uniform mean, or steps would ring at the detector's edges; the structure; the backgrounds."""
         inside, backgrounds = torch.ones_like(radon.adjoint(data)), torch.zeros(data.shape[1], 1)
         inside = inside if self._support is None else inside * self._support
         if self._has_backgrounds and self._is_signed:
@@ -262,7 +253,7 @@ class CoarseFit:
             relative = known * (residuals - changes[:, 2:]) / self._spread
             misfit = float(_steady(relative, known).norm())
             if axes and number:
-                moves = changes[:, :2].clamp(-_LONGEST_STEP, _LONGEST_STEP).numpy() * self.views.zoom[::-1]
+                moves = changes[:, :2].clamp(-1, 1).numpy() * self.views.zoom[::-1]  # The slopes hold for a pixel.
                 motion = motion._replace(shifts=motion.shifts + moves)
                 data, known = self._views_at(motion, pose, seen)
             found_backgrounds = (backgrounds[:, 0] - changes[:, 2]).numpy() * self.views.unit
@@ -271,7 +262,7 @@ class CoarseFit:
     def at(self, pose: Pose = STATED) -> Fit:
         """Without the penalty, which would favour any pose that shrinks the object, and in a fixed number of steps."""
         fits = list(islice(self._rounds(self.rest, 0, pose, False), _ROUNDS))
-        if fits[-1].unexplained <= _DIVERGED * min(fit.unexplained for fit in fits) or self._step < 0.5:
+        if fits[-1].unexplained <= 1.3 * min(fit.unexplained for fit in fits) or self._step < 0.5:
             return fits[-1]
         self._step *= 0.7  # The projector's norm depends on where the rays cross the voxels.
         return self.at(pose)
@@ -298,7 +289,7 @@ class CoarseFit:
             lambda x: radon.adjoint(self._step * own.remainder(radon(x) - columns)[0]), lambda x: x.mul_(is_free)
         )
         state = solver.start(fit.volume.new_zeros(len(columns), *fit.volume.shape))
-        for _ in range(_ABSORBING_STEPS):
+        for _ in range((_ROUNDS - 1) * _STEPS_A_ROUND):
             state = solver.step(state)
         left = columns - radon(state.x)
         left = known * (left - own.remainder(left)[1][:, None, :, 2:]) / self._spread

@@ -10,6 +10,7 @@ from lti.calibration.contrast.hardening import Hardening
 from lti.calibration.correction import Calibration, Correction, Outcome
 from lti.calibration.findings import Finding
 from lti.calibration.rays.rays import Rays
+from lti.calibration.readings.counts import Logarithm
 from lti.problem.levels import NEGLIGIBLE_WEIGHT
 from lti.problem.noise import noise_level, thinned
 
@@ -18,13 +19,15 @@ _DENSE = 1.5
 
 
 def weigh_down_metal(scan: Calibration) -> Outcome:
-    """Only where the beam hardens. A thin plate's highest rays are sound, and the most telling."""
-    if scan.last(Hardening):
-        values = thinned(scan.values)
-        peak = np.quantile(values, 0.995)
-        dense = _DENSE * np.median(values[values > min(LARGE * peak + 3 * noise_level(values), peak / 2)])
-        if peak > 2.3 * dense:
-            yield from (MetalWeights(dense), Finding("dense rays", peak / dense * _DENSE))
+    """Metal is dense in most views. A thin plate is so only edge on, and those rays are its most telling."""
+    if not (scan.options.mend and (scan.last(Hardening) or scan.last(Logarithm))):
+        return
+    values = scan.values
+    peak = float(np.median(values.max((0, 2))))
+    shadow = (some := thinned(values))[some > LARGE * peak + 3 * noise_level(some)]
+    dense = _DENSE * np.median(shadow) if shadow.size else peak
+    if peak > 2.3 * dense and (scan.last(Hardening) or peak > 2):  # A fainter object hardens no beam.
+        yield from (MetalWeights(dense), Finding("dense rays", peak / dense * _DENSE))
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ A coarse image is fitted to the horizontal rows again and again, each time with 
 
 import numpy as np
 import torch
-from scipy.ndimage import binary_dilation
+from scipy.ndimage import binary_closing, binary_dilation
 
 from lti.calibration.acceptance import CLEARLY, LARGE, SIGMAS, accepted
 from lti.calibration.correction import Calibration, Outcome
@@ -58,8 +58,9 @@ def _shaded(coarse: CoarseFit) -> np.ndarray:
     is_shaded |= excess.min(1) > np.ptp(projections)
     if not 0 < is_shaded.mean() < 0.6:
         return none
-    # The image predicts little inside the gap that it has given up, but a sound view there has the usual mass.
-    masses = data.sum(1)
-    is_shaded &= masses > np.median(masses[~is_shaded]) + 2 * least
+    # The image explains a shadow where it crosses the middle, and predicts little in the views that it has given up.
+    masses, reach = data.sum(1), len(data) // 12
+    is_shaded = binary_closing(np.pad(is_shaded, reach), np.ones(reach + 1))[reach:][: len(data)]
+    is_shaded &= masses > np.median(masses[~is_shaded]) + least
     without = coarse.weighted(torch.from_numpy(known * ~is_shaded[:, None])[None])
     return accepted([coarse.rival(none, plain), coarse.rival(is_shaded, without, CLEARLY)])

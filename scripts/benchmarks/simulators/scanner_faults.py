@@ -9,7 +9,7 @@ import mrcfile
 import numpy as np
 import torch
 from numpy.random import Generator
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, maximum_filter
 from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 from torch import Tensor
@@ -29,9 +29,9 @@ from lti.pipeline.load import calibrate, load
 
 _ANYWHERE = ("offset", "drift", "exposure", "rings")
 FAULTS = {
-    "parallel": (*_ANYWHERE, "hardening", "step"),
-    "fan": (*_ANYWHERE, "hardening", "sense"),
-    "cone": (*_ANYWHERE, "hardening", "sense", "roll"),
+    "parallel": (*_ANYWHERE, "hardening", "step", "posts", "spots"),
+    "fan": (*_ANYWHERE, "hardening", "sense", "posts", "spots", "distance"),
+    "cone": (*_ANYWHERE, "hardening", "sense", "roll", "posts", "spots", "distance", "jumps"),
     "laminography": (*_ANYWHERE, "sense", "roll", "tilt"),
     "tomosynthesis": ("exposure", "jumps"),
     "tilt series": ("jumps", "roll", "bar"),
@@ -79,6 +79,8 @@ class Scanner:
         truth, integrals = self._measured(_posed(self.geometry, faults, rng))
         if "drift" in faults and not self.geometry.couples_rows:
             integrals = _shifted(integrals, _drift(integrals.shape[-2], rng)[:, 0])
+        if "posts" in faults:
+            integrals = integrals + _posts(self.geometry, rng)
         counts = np.random.default_rng(self.seed).poisson(self.photons * _transmission(integrals, faults, rng))
         if self.kind != "tilt series":
             values = -np.log(np.maximum(counts, 0.5) / self.photons).astype(np.float32)
@@ -149,6 +151,9 @@ def _posed(geometry: Geometry, faults: Collection[str], rng: Generator) -> Geome
     if "uneven" in faults:  # The stage takes a while to reach its speed.
         lag = np.exp(-np.linspace(0, rng.uniform(5, 9), len(geometry.angles_deg)))
         geometry = geometry.at_angles(geometry.angles_deg + size(12, 20) * (lag - lag[len(lag) // 2]))
+    if "distance" in faults:  # The magnification stays, as no data show it.
+        factor, lengths = rng.uniform(1.4, 1.8) ** rng.choice([-1, 1]), geometry.parameters()
+        geometry = geometry.replace(**{name: factor * lengths[name] for name in ("source_origin", "source_detector")})
     offset = size(1, 4) * ("offset" in faults)
     if not isinstance(geometry, Geometry3D):
         return geometry.shifted(offset * geometry.detector_spacing)
@@ -170,6 +175,15 @@ def _drift(count: int, rng: Generator) -> np.ndarray:
     return np.outer(warmth / warmth[-1] - 0.5, rng.uniform(1.5, 3.5, 2) * rng.choice([-1, 1], 2))
 
 
+def _posts(geometry: Geometry, rng: Generator) -> np.ndarray:
+    """``[view, bin]``: the shadows of two upright posts, which turn with the sample far outside the field."""
+    places = np.linspace(-1, 1, geometry.detector_count)
+    turns = np.deg2rad(geometry.angles_deg - rng.choice(geometry.angles_deg))
+    distance, radius, density = rng.uniform(4, 8), rng.uniform(0.1, 1.5), rng.uniform(0.5, 6)
+    beside = (places - side * distance * np.sin(turns)[:, None] for side in (-1, 1))
+    return density * sum(np.sqrt((1 - (each / radius) ** 2).clip(0)) for each in beside)
+
+
 def _shifted(sinogram: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     phases = np.exp(2j * np.pi * np.outer(shifts, np.fft.rfftfreq(sinogram.shape[1])))
     return np.fft.irfft(np.fft.rfft(sinogram) * phases, sinogram.shape[1])
@@ -189,6 +203,10 @@ def _transmission(integrals: np.ndarray, faults: Collection[str], rng: Generator
         passed = passed * (
             1 + rng.normal(0, rng.uniform(0.04, 0.1), pixels) * (rng.random(pixels) < rng.uniform(0.1, 0.3))
         )
+    if "spots" in faults:  # Stray photons that light several pixels of the scintillator.
+        hits = rng.random(passed.shape) < rng.uniform(0.001, 0.003)
+        spread = maximum_filter(hits * rng.uniform(0.5, 3, passed.shape), (3, 1, 3)[-passed.ndim :])
+        passed = passed + spread
     if "bar" in faults:
         count = int(rng.integers(3, 7))
         widths = np.r_[np.zeros(views - count), np.linspace(0.15, rng.uniform(0.3, 0.6), count)] * bins

@@ -13,27 +13,28 @@ from lti.problem.source import Source
 from lti.region.bounds import generous_region
 from lti.region.slab import Slab
 
-_LEVELS = (256, 512)
-"""Bins across the frame. A level is used if the frame has three quarters as many."""
-_BAND_ROWS, _ROUNDS, _ROLL_REACH_DEG = 16, 4, 0.5
+_RESOLUTIONS = (256, 512)
+"""Bins across the frame. One is used if the frame has three quarters as many."""
+_BAND_ROWS = 16
+_ROLL_REACH_DEG = 0.5
 
 
 def refined_motion(recorded: Source, views: np.ndarray, motion: Motion, slab: Slab | None, in_air: bool) -> Motion:
     """``motion`` is that of ``views``, in the file's pixels, as the whole frames gave it on at most 128 bins."""
     rows, bins = recorded.row_count, recorded.geometry.detector_count
-    for level in _LEVELS:
-        if bins < 0.75 * level or rows < 3 * _BAND_ROWS * (binning := max(1, round(bins / level))):
+    for resolution in _RESOLUTIONS:
+        if bins < 0.75 * resolution or rows < 3 * _BAND_ROWS * (binning := max(1, round(bins / resolution))):
             continue
         scan = recorded.binned(views, binning, binning)
         lost = np.array([bins, rows]) % binning / 2  # Binning drops the last pixels, which moves the middle.
         bands = partial(_bands, scan, lost=lost, binning=binning, slab=slab, in_air=in_air)
-        if level == _LEVELS[0]:
+        if resolution == _RESOLUTIONS[0]:
             rolls = motion.roll_deg + np.array([-_ROLL_REACH_DEG, _ROLL_REACH_DEG])
             low, high = (np.array([_roll(band) for band in bands(motion.rolled(roll))]) for roll in rolls)
             # Each step falls short, so the roll is where the steps would be zero.
             roots = ((low + high) / np.minimum(low - high, -1e-9)).clip(-1.5, 1.5) * (high > low)
             motion = motion.rolled(motion.roll_deg + _ROLL_REACH_DEG * _agreed(*roots).item())
-        shifts = _agreed(*(band.fit(rounds=_ROUNDS, axes=2).motion.shifts for band in bands(motion)))
+        shifts = _agreed(*(band.fit(rounds=4, axes=2).motion.shifts for band in bands(motion)))
         motion = motion._replace(shifts=motion.shifts + binning * shifts)
     return motion
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from lti.calibration.acceptance import LEAST_BINS, Rival, accepted
+from lti.calibration.acceptance import FAINT, LEAST_BINS, LEAST_ROWS, STANDARD_ERRORS, Rival, accepted
 from lti.calibration.pose.alignment.correlation import axis_direction, correlate_neighbours
 from lti.calibration.pose.fit import CoarseFit
 from lti.calibration.pose.moments import centres_of_mass
@@ -17,28 +17,20 @@ from lti.region.bounds import generous_region
 from lti.region.growth import obliquity
 from lti.region.slab import Slab
 
-_LEAST_ROWS = 12
-"""With fewer, only shifts across the axis are sought."""
-_COARSE, _FINE = (32, 32), (32, 64)
-_LAST, _LAST_OF_LARGE_VIEWS = (128, 64), (96, 128)
-_FOR_THE_ROLL = (64, 40)
+_SIZES = {"first": (32, 32), "fine": (32, 64), "roll": (64, 40), "last": (128, 64), "last of large views": (96, 128)}
 """Rows and bins of the copies that are matched. A wrong roll shows in detail along the axis."""
-_BLUR_BY_JUMPS = 3.0
 _SLAB_SHARE = 0.4
 """Of the detector's width: the thickness that a slab is allowed while it is aligned."""
-_ROLL_STEPS_DEG, _FAR_ROLL_DEG = (4.0, 2.0), 10.0
 _LEAST_ROLL_DEG = 0.75
-_THRESHOLD_OF_A_ROLL = 0.11
-_LEAST_IMPROVEMENT = 0.08
-"""Of the misfit. Shifts that are fitted to a steady series remove less."""
+_FAR_ROLL_DEG = 10.0
+_THRESHOLDS = {"shifts": 0.087, "roll": 0.11, "far roll": 0.33}
+"""Shifts that are fitted to a steady series gain less. Layers and fibres look steady about their own direction too."""
 _FLOOR_OF_A_DRIFT = 0.1
 """Without air, smooth shifts can mimic what a coarse volume lacks. They must explain more than jumps."""
-_FAR_IMPROVEMENT = 0.25
-"""For an axis far from the stated one. Layers and fibres look steady about their own direction too."""
-_LEAST_GAIN_SPREAD, _UNSTEADY_GAIN = 0.005, 0.03
-"""Standard deviations of the views' masses. A series that is otherwise steady is left alone up to the second."""
-_LEAST_SHIFT, _LEAST_UNASKED_SHIFT = 0.15, 0.6
-"""Root mean squares, in the file's pixels. Noise alone gave apparent shifts of 0.4 in a single sinogram over 69°."""
+_LEAST_SHIFT = 0.15
+"""Root mean square, in the file's pixels."""
+_LEAST_UNASKED_SHIFT = 0.6
+"""Noise alone gave apparent shifts of 0.4 in a single sinogram over 69°."""
 
 
 class Found(NamedTuple):
@@ -66,23 +58,22 @@ def find_motion(scan: Scan, binning: int, roll_deg: float, slab_tilt_deg: float 
     motion = rest if not is_asked and search.barely_jumps(motion, rest) else motion
     if not motion.shifts.any():
         fit = search.fine.fit(motion, 3) if slab_tilt_deg is not None else fit
-        return Found(motion, fit.backgrounds, search.gains(motion, _UNSTEADY_GAIN))
+        return Found(motion, fit.backgrounds, search.gains(motion, 3 * FAINT))
     axes = 2 if motion.shifts[:, 1].any() else 1
     if search.is_parallel:  # In a divergent beam, moving the object is only nearly a shift of each view.
         motion = Motion(fit.motion.rolled(motion.roll_deg).shifts * [1, axes > 1], motion.roll_deg)
     motion, width = search.narrowed(motion)
-    fit = search.coarse_fit(_LAST_OF_LARGE_VIEWS if width * binning > 3 * _LAST[1] else _LAST, width).fit(
-        motion, 6, axes
-    )
+    size = _SIZES["last of large views" if width * binning > 3 * _SIZES["last"][1] else "last"]
+    fit = search.coarse_fit(size, width).fit(motion, 6, axes)
     motion = search.placed(fit.motion) if search.is_parallel else fit.motion
-    return Found(motion, fit.backgrounds, search.gains(motion, _LEAST_GAIN_SPREAD), search.slab, search.in_air)
+    return Found(motion, fit.backgrounds, search.gains(motion, FAINT / 2), search.slab, search.in_air)
 
 
 class _Search:
     def __init__(self, scan: Scan, binning: int, slab_tilt_deg: float | None) -> None:
         self.scan, self.views, self.geometry, self.binning = scan, Views.of(scan), scan.geometry, binning
         self.is_parallel = self.geometry.is_planar and math.isinf(self.geometry.source_distance)
-        self.axes, self.is_slab = 2 if self.views.shape[0] >= _LEAST_ROWS else 1, slab_tilt_deg is not None
+        self.axes, self.is_slab = 2 if self.views.shape[0] >= 1.5 * LEAST_ROWS else 1, slab_tilt_deg is not None
         self.can_roll = self.axes > 1 and self.geometry.is_planar and not is_short_sweep(self.geometry)
         self.cosines, self.slab = None, None
         if slab_tilt_deg is not None:
@@ -91,7 +82,7 @@ class _Search:
             self.slab = Slab.facing(self.geometry, slab_tilt_deg, thickness)
         ends = self.views.frames[..., [0, -1]].mean(1).abs().median(0).values
         self.in_air = not self.is_slab and bool(ends.max() < 0.1 * self.views.frames.mean(1).amax(1).median())
-        self.coarse, self.fine = self.coarse_fit(_COARSE), self.coarse_fit(_FINE)
+        self.coarse, self.fine = self.coarse_fit(_SIZES["first"]), self.coarse_fit(_SIZES["fine"])
 
     def coarse_fit(self, size: tuple[int, int], width: float | None = None, blur: float = SHARP) -> CoarseFit:
         radius = (width or self.views.shape[1]) / 2 * self.geometry.axis_spacing if self.in_air else None
@@ -109,14 +100,14 @@ class _Search:
         if not self.is_slab:  # A chain of correlations drifts, as it follows the object round its orbit.
             guesses[1:] = [self._without_drift(guess) for guess in guesses[1:]]
         fits = [self.coarse.fit(guess, 4, self.axes) for guess in guesses]
-        best = min(fits[:2], key=lambda fit: fit.unexplained)
-        return fits[-1].motion if fits[-1].unexplained < (1 - _FAR_IMPROVEMENT) * best.unexplained else best.motion
+        thresholds = [[], [], [_THRESHOLDS["far roll"]]]
+        return accepted(Rival(fit.motion, fit.unexplained**0.5, t) for fit, t in zip(fits, thresholds, strict=False))
 
     def with_roll(self, motion: Motion) -> Motion:
         """The roll needs good shifts and a close bound on the object, and they need the roll: so they take turns."""
-        for step in _ROLL_STEPS_DEG if self.can_roll else ():
+        for step in (4.0, 2.0) if self.can_roll else ():
             motion, width = self.narrowed(motion)
-            if (found := self.coarse_fit(_FOR_THE_ROLL, width, SMOOTH).roll(motion, step)) is None:
+            if (found := self.coarse_fit(_SIZES["roll"], width, SMOOTH).roll(motion, step)) is None:
                 break
             if motion.roll_deg % 90 == 0 and abs(found.value) < found.uncertainty / 2:
                 break
@@ -141,11 +132,14 @@ class _Search:
     def significant(self, motion: Motion, rest: Motion) -> Motion:
         """``motion`` without the parts that explain too little."""
         # A shift by part of a pixel averages the noise of sharp views, which would pass for a gain.
-        smooth = self.coarse_fit(_FINE, None, SMOOTH)
+        smooth = self.coarse_fit(_SIZES["fine"], None, SMOOTH)
 
         def gains_over(simpler: Motion, floor: float = 0.0) -> bool:
             change = np.sqrt(np.mean((motion.shifts - simpler.shifts) ** 2, 0)).max() * self.binning
-            return change > _LEAST_SHIFT and smooth.unexplained_ratio(motion, simpler, floor) < 1 - _LEAST_IMPROVEMENT
+            if change <= _LEAST_SHIFT:
+                return False
+            ratio = smooth.unexplained_ratio(motion, simpler, floor) ** 0.5
+            return accepted([Rival(False, 1.0), Rival(True, ratio, [_THRESHOLDS["shifts"]])])
 
         floor = 0.0 if self.in_air or gains_over(motion.smoothed()) else _FLOOR_OF_A_DRIFT
         if not gains_over(still := motion._replace(shifts=rest.shifts), floor):
@@ -158,8 +152,8 @@ class _Search:
         turn = abs(motion.roll_deg - rest.roll_deg)
         if not _LEAST_ROLL_DEG < turn <= 45:
             return turn > 45
-        ratio = self.coarse_fit(_FOR_THE_ROLL, None, SMOOTH).misfit_ratio(motion, rest)
-        return accepted([Rival(False, 1.0), Rival(True, ratio, [_THRESHOLD_OF_A_ROLL])])
+        ratio = self.coarse_fit(_SIZES["roll"], None, SMOOTH).misfit_ratio(motion, rest)
+        return accepted([Rival(False, 1.0), Rival(True, ratio, [_THRESHOLDS["roll"]])])
 
     def barely_jumps(self, motion: Motion, rest: Motion) -> bool:
         """The axis of a steady compact object is left to the search for the centre."""
@@ -177,13 +171,13 @@ class _Search:
         axis, error = self._axis(across)
         jitter = float(np.std(across - self._orbit(across, with_axis=True) - axis))
         # Over a short sweep a constant and a move of the volume look alike, and fitting both sends the views far off.
-        has_axis = abs(axis) > 3 * error and not is_short_sweep(self.geometry)
+        has_axis = abs(axis) > STANDARD_ERRORS * error and not is_short_sweep(self.geometry)
         least = self._moved(motion, -self._orbit(across, with_axis=has_axis))
         if not self.in_air or (centres := self._centres(least)) is None:
             return least
         orbit = self._orbit(centres, with_axis=False)
         # Jumps blur where the object was. If the middle is within that blur, the object goes there.
-        return self._moved(least, orbit) if np.sqrt(np.mean(orbit**2)) < _BLUR_BY_JUMPS * jitter else least
+        return self._moved(least, orbit) if np.sqrt(np.mean(orbit**2)) < STANDARD_ERRORS * jitter else least
 
     def gains(self, motion: Motion, least_spread: float) -> np.ndarray | None:
         """In a parallel beam, every view of the same rows holds the same mass."""
