@@ -112,13 +112,13 @@ def test_gains_that_differ_in_every_pixel_are_evened_out(seed):
 
 
 def test_the_distance_from_the_axis_given_for_that_from_the_source_is_corrected():
-    true = lti.FanBeam(ARC, 64, 2.5, source_origin=70, source_detector=175)
-    stated = true.replace(source_detector=105)
+    true = lti.FanBeam(np.arange(0.0, 200, 4), 64, 2.5, source_origin=100, source_detector=250)
+    stated = true.replace(source_detector=150)
     table = np.r_[ELLIPSES, [[1.5, 0.08, 0.08, -0.5, 0.3, 0], [1.5, 0.08, 0.08, 0.5, -0.3, 0]]]
     found = lti.calibrate(
         lti.Scan(noisy(0.03 * project_ellipses(table, true, 26), 0.002), stated, lti.Grid((56, 56)))
     ).geometry
-    assert found.source_detector == pytest.approx(175, rel=0.15)
+    assert found.source_detector == pytest.approx(250, rel=0.15)
     assert found.detector_offset == 0
 
 

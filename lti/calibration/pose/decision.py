@@ -112,10 +112,11 @@ def _with_the_best_offset(
     if not others.changes:  # Other faults would mislead the estimates that use the file's own pixels.
         best = best_offset(source.then(Posed(others, None)) if others.is_reversed else source, best, is_sound)
     change, origin, uncertainty = best
-    is_sure, proof = uncertainty <= sure_bins(geometry), STANDARD_ERRORS / 2
-    # On short arcs of real scans, the other estimates erred by up to 2.5 times their uncertainty.
-    if origin != "fit":
-        proof = 5.0 if stated and origin == "sharpness" else 2.5
+    is_sure = uncertainty <= sure_bins(geometry)
+    # On short arcs of real scans, the other estimates erred by up to 2.5 times their uncertainty. Sharpness has a bias
+    # of its own, and someone has already measured an offset that is not zero.
+    proofs = {"fit": STANDARD_ERRORS / 2, "sharpness": 5.0 if stated else 2.5}
+    proof = proofs.get(origin, 2.0 if is_sure else 2.5)
     harmless = np.clip(count / 2000, 0.12, 0.25)
     is_significant = abs(change or 0) / spacing > max(harmless, proof * uncertainty)
     details = {"origin": origin, "bins": uncertainty, "given": stated}

@@ -97,7 +97,7 @@ class _Search(Descent):
                 before, found = found, self.best_of(found, self.far_starts(found.fit.pose))
                 if found is before:
                     break
-        return self.with_uneven_angles(self.followed_up(found))
+        return found if is_narrow(self.geometry) else self.with_uneven_angles(self.followed_up(found))
 
     def refined(self, found: Solution) -> FoundPose:
         """A finer resolution runs if it is nearly free, or if an accepted parameter is still rough."""
@@ -130,9 +130,10 @@ class _Search(Descent):
     def best_of(self, found: Solution, starts: Iterable[Fit], worth: float = _WORTH_A_START) -> Solution:
         """Only the most promising start is solved."""
         start = min(starts, key=self.fair_misfit, default=None)
-        if start is None or self.fair_misfit(start) > worth * self.fair_misfit(found.fit):
-            return found
-        return accepted(map(self.rival, (found, self.solved_from(start))))
+        if start is not None and self.fair_misfit(start) <= worth * self.fair_misfit(found.fit):
+            with suppress(InputError):  # It may lead to a pose whose source lies inside.
+                return accepted(map(self.rival, (found, self.solved_from(start))))
+        return found
 
     def solved_from(self, start: Fit) -> Solution:
         """Any misfit draws a slab's tilt down. So one that falls by 3° must beat the best pose at the stated tilt."""
@@ -180,7 +181,7 @@ class _Search(Descent):
 
     def with_uneven_angles(self, found: Solution) -> Solution:
         """They are many numbers, which only a wide arc determines. So they are the last cause to be tried."""
-        if not self.leaves_after(found, FAINT) or "step" not in self.names or is_narrow(self.geometry):
+        if not self.leaves_after(found, FAINT) or "step" not in self.names:
             return found
         names = [*(name for name in found.evidence.names if name not in ("step", "drift")), "angles"]
         other = found._replace(fit=self.at(found.fit.pose.only(names)))

@@ -11,11 +11,12 @@ from lti.calibration.correction import Calibration, Correction, Outcome
 from lti.calibration.findings import Finding
 from lti.calibration.rays.rays import Rays
 from lti.calibration.readings.counts import Logarithm
-from lti.problem.levels import NEGLIGIBLE_WEIGHT
 from lti.problem.noise import noise_level, thinned
 
 _DENSE = 1.5
 """Times the median line integral in the object's shadow. Metal reaches more than twice as high again."""
+_OPAQUE = 4.0
+"""Such a line integral is taken to be hardened. A fainter wire in a synchrotron's beam only blurs for less weight."""
 
 
 def weigh_down_metal(scan: Calibration) -> Outcome:
@@ -26,7 +27,7 @@ def weigh_down_metal(scan: Calibration) -> Outcome:
     peak = float(np.median(values.max((0, 2))))
     shadow = (some := thinned(values))[some > LARGE * peak + 3 * noise_level(some)]
     dense = _DENSE * np.median(shadow) if shadow.size else peak
-    if peak > 2.3 * dense and (scan.last(Hardening) or peak > 2):  # A fainter object hardens no beam.
+    if peak > 2.3 * dense and (scan.last(Hardening) or peak > _OPAQUE):
         yield from (MetalWeights(dense), Finding("dense rays", peak / dense * _DENSE))
 
 
@@ -38,4 +39,4 @@ class MetalWeights(Correction):
 
     def corrected(self, rays: Rays) -> Rays:
         shares = (self.dense / maximum_filter1d(rays.values, 3).clip(self.dense)) ** 4
-        return replace(rays, weights=rays.all_weights * shares.clip(3 * NEGLIGIBLE_WEIGHT).astype(np.float32))
+        return replace(rays, weights=rays.all_weights * shares.clip(0.03).astype(np.float32))

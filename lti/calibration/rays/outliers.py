@@ -105,7 +105,9 @@ def _lone_readings(sinogram: np.ndarray, rows: np.ndarray, span: float, reach: i
         padded = np.pad(sign * sinogram, ((1, 1), (margin, margin)), "reflect")
         left, right = (padded[1:-1, margin + k : margin + k + bins] for k in (-width, width))
         base = np.maximum(left, right)
-        views, columns = np.nonzero(sign * sinogram - base > least)
+        views, columns = np.divmod(np.flatnonzero(padded[1:-1, margin:-margin] - base > least), bins)
+        rise = padded[views + 1, columns + margin] - padded[[views, views + 2], columns + margin].max(0)
+        views, columns = views[rise > least / 2], columns[rise > least / 2]
         if not len(views):
             continue
         patches = sliding_window_view(padded, (3, 2 * margin + 1))[views, columns]

@@ -5,7 +5,7 @@ A coarse image is fitted to the horizontal rows again and again, each time with 
 
 import numpy as np
 import torch
-from scipy.ndimage import binary_closing, binary_dilation
+from scipy.ndimage import binary_closing, binary_dilation, label
 
 from lti.calibration.acceptance import CLEARLY, LARGE, SIGMAS, accepted
 from lti.calibration.correction import Calibration, Outcome
@@ -56,7 +56,7 @@ def _shaded(coarse: CoarseFit) -> np.ndarray:
     excess -= np.median(excess)
     is_shaded = (np.ptp(excess, axis=1) > least) & (excess.mean(1) > 0.6 * np.abs(excess).mean(1))
     is_shaded |= excess.min(1) > np.ptp(projections)
-    if not 0 < is_shaded.mean() < 0.6:
+    if not 0 < is_shaded.mean() < 0.6 or is_shaded.sum() < 2.5 * label(is_shaded)[1]:  # It passes in runs of views.
         return none
     # The image explains a shadow where it crosses the middle, and predicts little in the views that it has given up.
     masses, reach = data.sum(1), len(data) // 12

@@ -77,10 +77,13 @@ def _are_counts_without_air(
     """The two readings compete. The one that the mean view's shape speaks against has a threshold."""
     if not (is_fraction or seem_counts) or _MOST_TRANSMISSION < open_beam < MOST_INTEGRAL:
         return False
+    if scan.facts.frames.array.dtype.kind != "f":  # Line integrals are rarely stored as whole numbers.
+        return True
     mean = profile.mean(0)
     bowl = float(np.corrcoef(mean, np.linspace(-1, 1, len(mean)) ** 2)[0, 1]) if mean.std() > 0 else 0.0
     logged = scan.then(Transmission(open_beam, 0.0, True)).then(Logarithm(0.0, True))
     misfits = {False: misfit_of(scan.overview, True), True: misfit_of(logged.overview, True)}
+    misfits = {reading: min(misfit, SIGMAS) for reading, misfit in misfits.items()}  # A poor fit proves nothing.
     verdicts = {
         accepted([Rival(usual, misfits[usual]), Rival(not usual, misfits[not usual], [CLEARLY])])
         for usual in (True, False)
