@@ -22,6 +22,8 @@ LEAST_BINS = 16
 """A smaller scan is not fitted."""
 LEAST_ROWS = 8
 """With fewer, nothing is sought along the axis."""
+SAMPLED_VIEWS = 24
+"""Enough for a statistic that needs no image."""
 VALUES_AT_ONCE = 16_000_000
 """The most that a step holds of a large scan."""
 

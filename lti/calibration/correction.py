@@ -77,6 +77,9 @@ class Calibration(Source):
     def last(self, kind: type[Result]) -> Result | None:
         return next((each for each in reversed(self.corrections) if isinstance(each, kind)), None)
 
+    def has(self, *kinds: type[Correction]) -> bool:
+        return any(isinstance(each, kinds) for each in self.corrections)
+
     def once(self, estimate: Callable[["Calibration"], Result]) -> Result:
         """For what several steps need."""
         if estimate not in self._results:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from lti.calibration.acceptance import LEAST_VIEWS
+from lti.calibration.acceptance import LEAST_VIEWS, SAMPLED_VIEWS
 from lti.calibration.correction import Calibration, Correction
 from lti.calibration.findings import Finding
 from lti.calibration.rays.rays import Rays
@@ -17,7 +17,6 @@ from lti.problem.noise import noise_level
 from lti.problem.source import Source, rows_around, views_in_use
 
 _ARC_FOR_A_POSE_DEG = 120
-_PAIRS = 24
 _BLUR = 1.5
 """In bins of the overview."""
 _SAME_DIRECTION_DEG = 0.6
@@ -94,7 +93,7 @@ def _pairs(source: Source, apart_deg: float) -> tuple[np.ndarray, np.ndarray, np
     """Views, their last repeats well later in the file, and the degrees by which those miss."""
     geometry, views = source.geometry, views_in_use(source.sample)
     angles, pairs = geometry.angles_deg, []
-    for view in views[:: -(-len(views) // (8 * _PAIRS))]:
+    for view in views[:: -(-len(views) // (8 * SAMPLED_VIEWS))]:
         others = views[views > view + len(views) // 8]
         misses = np.abs((angles[others] - angles[view] - apart_deg + 180) % 360 - 180)
         if isinstance(geometry, Geometry3D):  # A helix repeats its angles, but not its rays.
@@ -103,5 +102,5 @@ def _pairs(source: Source, apart_deg: float) -> tuple[np.ndarray, np.ndarray, np
         if len(misses) and misses.min() < _SAME_DIRECTION_DEG:
             last = np.flatnonzero(misses <= misses.min() + 1e-3)[-1]
             pairs.append((view, others[last], misses[last]))
-    table = np.array(pairs[:: len(pairs) // _PAIRS + 1]).reshape(-1, 3)
+    table = np.array(pairs[:: len(pairs) // SAMPLED_VIEWS + 1]).reshape(-1, 3)
     return table[:, 0].astype(int), table[:, 1].astype(int), table[:, 2]

@@ -25,7 +25,7 @@ def better_order(recording: Recording, angle_count: int | None, opened: Callable
         scans = [opened(axes).overview for axes in (usual, other)]
     except InputError:
         return other if keeps_mass_along(recording, other.index("angle")) else None
-    # A wide coarse image fits a sheet either way, but only its views' levels grow with the tilt.
+    # A wide coarse image fits a slab either way, but only its views' levels grow with the tilt.
     growths = [_growth(scan) for scan in scans]
     if max(growths) > max(_CLEAR_GROWTH, 2 * min(growths)):
         return other if growths[1] > growths[0] else None

@@ -9,7 +9,7 @@ from lti.core.memory import require_working_memory, working_memory
 from lti.region.region import Region
 
 _LANES, _LINKED_SLICES = 8, 32
-"""The least in a block. The projector takes the first many at the price of about two."""
+"""The least in a block. The projector takes the first many in the time of about two."""
 _BLOCK_BYTES = 3e9
 """Blocks are made to fit this, and not the machine, so that no result depends on where it is computed."""
 _WRITTEN_BYTES = 120

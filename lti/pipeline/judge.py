@@ -7,7 +7,7 @@ from lti.methods.registry import METHODS
 from lti.pipeline.plan import Plan
 from lti.problem.noise import noise_level
 
-_GROSS_RESIDUAL = 0.08
+_LARGE_RESIDUAL = 0.08
 """Of the data's norm, beyond twice the noise."""
 
 
@@ -15,7 +15,7 @@ def judge(plan: Plan, sample: Scan, residual: float) -> list[str]:
     """Warnings about the relative ``residual`` of a run of ``plan``."""
     values = sample.sinogram.cpu().numpy()
     noise = noise_level(values) / max(float(np.sqrt(np.mean(values**2))), 1e-30)
-    if not plan.is_sound or METHODS[plan.method].is_direct or residual < np.hypot(_GROSS_RESIDUAL, 2 * noise):
+    if not plan.is_sound or METHODS[plan.method].is_direct or residual < np.hypot(_LARGE_RESIDUAL, 2 * noise):
         return []
     return [
         f"the image misses the data by {residual:.0%}, where their noise is {noise:.1%}. "

@@ -113,7 +113,8 @@ class ScanFile(Source):
         self._met[rows] = faults
         own = ray_findings(faults, len(rows) * joined * math.prod(recorded), len(rows) if rows.step > 1 else 0)
         said, scan = self._messages.including(own), joined_rows(parts, self.geometry.rows(as_slice(rows)))
-        return replace(scan, grid=self._grid, notes=said.notes, warnings=said.warnings, estimates=self._estimates)
+        notes, warnings = tuple(said.notes), tuple(said.warnings)
+        return replace(scan, grid=self._grid, notes=notes, warnings=warnings, estimates=self._estimates)
 
     def scan(self, first: int, stop: int) -> Scan:
         """Slices ``first:stop`` of the chosen ones of a stack, ``[slice, angle, detector]``."""
@@ -280,7 +281,8 @@ class ScanFile(Source):
                 thick,
                 f"a short sweep resolves little depth, so its slices are {thick.stretch:g} pixels thick.",
             )
-            self._messages.notes += [f"{note} Use --slice-spacing to set that."] * (options.slice_spacing is None)
+            if options.slice_spacing is None:
+                self._messages.note(f"{note} Use --slice-spacing to set that.")
         geometry.check_grid(grid := options.grid(default))
         return grid
 

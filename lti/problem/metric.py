@@ -19,7 +19,7 @@ from lti.problem.weighted import WeightedMetric
 
 _SMALL_SIDE, _LEAST_SIDE, _MOST_SHRINKING = 32, 8, 6
 _MARGIN = 1.08
-"""The norms of cones, plates and sweeps were up to 15% above those of their copies."""
+"""The norms of cones, slabs and sweeps were up to 15% above those of their copies."""
 
 
 @lru_cache(maxsize=12)

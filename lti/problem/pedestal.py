@@ -1,4 +1,4 @@
-"""Objects that fill all that is solved for, such as sheets: their mean density, and the structure on top of it."""
+"""Objects that fill all that is solved for, such as slabs: their mean density, and the structure on top of it."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ _FILLS_THE_FIELD = 0.3
 of the median one."""
 _SAMPLED_RAYS = 100_000
 _DEVIATIONS = 4.0
-"""The pedestal lies this many standard deviations of a rough image under the mean. Chosen on validation sheets."""
+"""The pedestal lies this many standard deviations of a rough image under the mean. Chosen on validation slabs."""
 _LEAST_CONTRAST = 0.01
 _ROUGH_STEPS, _WORN_LAYERS = 6, 3
 

@@ -27,7 +27,7 @@ _LEAST_NOISE_SHARE = 0.02
 _FACE_SHARE, _LEAST_CONTRAST, _MOST_CONTRAST = 0.6, 1.8, 100
 """A face lies this far up the step in log variance, whose height is within these ratios.
 
-Found on sheets of sandstone, nerve, bone and an electrode.
+Found on slabs of sandstone, nerve, bone and an electrode.
 """
 _KURTOSIS_OF_PARTICLES, _VARIANCE_AT_A_CUT = (4.7, 5.5), (0.45, 0.7)
 """The outer layers of cut materials kept over 0.7 of the variance inside, and had a kurtosis under 4.7 unless their

@@ -37,7 +37,7 @@ _MARGIN_IN_NOISE = 0.4
 _LEAST_UNCERTAIN_DEPTH = 0.34
 """Of the detector's width. A few particles may show under half of their slab's depths."""
 _VOID_STEPS, _ROOM_FOR_RINGING = 15, 1.5
-"""In so rough an image the voids of simulated plates read about a third too low."""
+"""In so rough an image the voids of simulated slabs read about a third too low."""
 _TILT_ROUNDS = 4
 _LEVEL_WITHIN_BINS = 1.5
 """A tilt that lifts the detector's end by less is not told from none."""

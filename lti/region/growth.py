@@ -34,7 +34,7 @@ class Growth(NamedTuple):
 
 
 def arc_middle(angles_deg: np.ndarray) -> float | None:
-    """The middle of the views, in −180° to 180°; None if no sheet could fill them all, or too few to tell."""
+    """The middle of the views, in −180° to 180°; None if no slab could fill them all, or too few to tell."""
     ordered = along_the_path(angles_deg)[1]
     if len(np.unique(ordered)) < LEAST_VIEWS or not _LEAST_ARC_DEG <= np.ptp(ordered) <= _MOST_ARC_DEG:
         return None
@@ -42,7 +42,7 @@ def arc_middle(angles_deg: np.ndarray) -> float | None:
 
 
 def obliquity(angles_deg: np.ndarray, tilt_deg: float) -> np.ndarray:
-    """The cosine between each view's rays and the sheet's normal."""
+    """The cosine between each view's rays and the slab's normal."""
     return np.maximum(np.cos(np.deg2rad(angles_deg - tilt_deg)), np.cos(np.deg2rad(_STEEPEST_DEG)))
 
 
@@ -81,7 +81,7 @@ def fit_growth(profiles: np.ndarray, angles_deg: np.ndarray, with_offset: bool) 
 
 
 def path_growth(sinograms: np.ndarray, angles_deg: np.ndarray, weights: np.ndarray | None = None) -> Growth | None:
-    """The fit to line integrals ``[slice, view, bin]`` that cover both ends of the detector and grow as a sheet's."""
+    """The fit to line integrals ``[slice, view, bin]`` that cover both ends of the detector and grow as a slab's."""
     profiles = _filled(sinograms, weights).mean(0, dtype=float)
     growth = fit_growth(profiles, angles_deg, with_offset=False)
     # The levels must vary as the fit does: a cylinder's are constant, and a secant comes near those too.
@@ -118,7 +118,7 @@ def ends_look_like_the_middle(sinograms: np.ndarray) -> bool:
 
 
 def fills_every_view(sinograms: np.ndarray, angles_deg: np.ndarray, weights: np.ndarray | None = None) -> bool:
-    """Whether ``[slice, view, bin]`` may be a sheet's line integrals, or their departures from each view's mean."""
+    """Whether ``[slice, view, bin]`` may be a slab's line integrals, or their departures from each view's mean."""
     if sinograms.shape[-1] < LEAST_BINS or arc_middle(angles_deg) is None:
         return False
     if path_growth(sinograms, angles_deg, weights) is not None:

@@ -35,7 +35,7 @@ def alignment_panel(alignment: Alignment | None) -> dict[str, Any] | None:
     pictures = [grey(np.nan_to_num(frames - levels, nan=low), low, high) for frames in (before, after)]
     return {
         "chart": shifts_chart(angles, -transforms.shifts),
-        "lean": alignment.in_file.roll_deg,
+        "roll": alignment.in_file.roll_deg,
         "series": [_film(frames) for frames in pictures],
         "sinograms": [data_address(Image.fromarray(frames[:, _busiest_row(before)])) for frames in pictures],
     }

@@ -33,7 +33,7 @@ _TRIAL_SHAPE = (3, 90, 144)
 def correct_the_hardening(scan: Calibration) -> Outcome:
     posed = scan.last(Posed)
     found = posed and posed.trusted
-    if not found or scan.options.hardening is not None or scan.recording.is_tilt_series or scan.last(Inverted):
+    if not found or scan.options.hardening is not None or scan.recording.is_tilt_series or scan.has(Inverted):
         return
     fitted, error, peak = float(found.estimates["hardening"][0]), found.errors["hardening"], found.peak
     if share := _share_to_apply(scan.once(steady), fitted, error, peak):

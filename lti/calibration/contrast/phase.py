@@ -13,7 +13,7 @@ from scipy.constants import c, electron_volt, h, kilo, milli
 from scipy.ndimage import distance_transform_cdt, gaussian_filter
 from scipy.optimize import brentq
 
-from lti.calibration.acceptance import FAINT, SIGMAS, VALUES_AT_ONCE
+from lti.calibration.acceptance import FAINT, SAMPLED_VIEWS, SIGMAS, VALUES_AT_ONCE
 from lti.calibration.contrast.filtered import StoredViews
 from lti.calibration.correction import Calibration, Outcome
 from lti.calibration.findings import Finding
@@ -27,7 +27,6 @@ _FRINGE_PIXELS = 8
 _RIM = 3
 """How many pixels a fringe takes to end. For so many, a view continues as its edge, and then as its mirror image."""
 _LONGEST = 300.0
-_SAMPLED_VIEWS = 24
 
 
 def retrieve_phase(scan: Calibration) -> Outcome:
@@ -35,7 +34,7 @@ def retrieve_phase(scan: Calibration) -> Outcome:
     pixel = float(geometry.axis_spacing)
     aspect = pixel / float(geometry.row_pitch or pixel)
     if options.mend and options.phase is None and not (recording.is_tilt_series or options.defocus or options.dose):
-        sample = scan.sampled.values[:, views[:: -(-len(views) // _SAMPLED_VIEWS)]].swapaxes(0, 1).astype(np.float32)
+        sample = scan.sampled.values[:, views[:: -(-len(views) // SAMPLED_VIEWS)]].swapaxes(0, 1).astype(np.float32)
         if (fringe_length(sample, aspect * (sample.shape[1] == scan.row_count)) or 0) > 1:
             yield Finding("fringes", is_applied=False)
     if not options.phase:
@@ -45,7 +44,7 @@ def retrieve_phase(scan: Calibration) -> Outcome:
     if isinstance(options.phase, float):
         length: float | None = options.phase / pixel
     else:
-        count = int(np.clip(VALUES_AT_ONCE // 4 // frames(views[0]).size, 2, _SAMPLED_VIEWS))
+        count = int(np.clip(VALUES_AT_ONCE // 4 // frames(views[0]).size, 2, SAMPLED_VIEWS))
         length = fringe_length(np.stack([frames(view) for view in views[:: -(-len(views) // count)]]), aspect)
     if length is None:
         if not is_physical:

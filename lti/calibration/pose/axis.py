@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from lti.calibration.pose.fit import CoarseFit
-from lti.calibration.pose.moments import Offset, offset_from_moments
+from lti.calibration.pose.moments import LOST_MASS_BINS, Offset, offset_from_moments
 from lti.calibration.pose.opposite import offset_from_opposite_rays
 from lti.calibration.pose.parameters import is_narrow
 from lti.core.equivalence import level_rows
@@ -14,8 +14,6 @@ from lti.problem.levels import as_slice, spread_over, typical_weight, weighted_r
 from lti.problem.source import Source, views_in_use
 from lti.region.shadow import Shadow
 
-_OFF_THE_PLANE_BINS = 0.3
-"""The horizontal rows of a cone are only nearly a fan, and mass enters and leaves them."""
 _RESOLUTIONS = (28, 56, 112)
 """Bins of each coarse copy."""
 
@@ -44,7 +42,7 @@ def quick_offset(source: Source) -> Offset:
     if (plane := horizontal_profile(source)) is None:
         return Offset(None, "no plane")
     best = offset_from_moments(plane.sinogram.numpy(), plane.geometry)
-    best = best._replace(uncertainty=math.hypot(best.uncertainty, _OFF_THE_PLANE_BINS * source.geometry.couples_rows))
+    best = best._replace(uncertainty=math.hypot(best.uncertainty, LOST_MASS_BINS * source.geometry.couples_rows))
     if best.uncertainty >= 0.05:
         best = min(best, offset_from_opposite_rays(plane.sinogram.numpy(), plane.geometry), key=lambda o: o.uncertainty)
     return best if best.value is None else best._replace(value=best.value - plane.geometry.detector_offset)

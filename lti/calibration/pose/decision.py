@@ -3,6 +3,7 @@
 import math
 from collections.abc import Generator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def seeks_a_pose(scan: Calibration) -> bool:
     """Alignment has placed a tilt series, whose views are too noisy for more."""
     options = scan.options
     is_placed = any(getattr(each, "is_centred", False) for each in scan.corrections)
-    is_placed |= bool(scan.last(SlabValues) and scan.recording.is_tilt_series)
+    is_placed |= scan.has(SlabValues) and scan.recording.is_tilt_series
     return (options.mend and not is_placed) or "auto" in (options.detector_offset, options.center, options.axis_tilt)
 
 
@@ -119,7 +120,7 @@ def _with_the_best_offset(
     proof = proofs.get(origin, 2.0 if is_sure else 2.5)
     harmless = np.clip(count / 2000, 0.12, 0.25)
     is_significant = abs(change or 0) / spacing > max(harmless, proof * uncertainty)
-    details = {"origin": origin, "bins": uncertainty, "given": stated}
+    details: dict[str, Any] = {"origin": origin, "bins": uncertainty, "given": stated}
     if is_significant and uncertainty > max(1, 0.015 * count):
         yield Finding("rough axis", uncertainty)
     if change is not None and (

@@ -15,8 +15,8 @@ from lti.core.wedge import along_the_path
 _MASS_ERROR_REACH = 0.09
 """Stray mass in a view pulls its centre as if it lay this share of the shadow's width away. Set so that the uncertainty
 covers the errors on arcs of 40° to 180° cut from the real tooth, walnuts and teaching discs."""
-_GRAZING_UNCERTAINTY_BINS = 0.3
-"""For an object that a few views cut off."""
+LOST_MASS_BINS = 0.3
+"""The uncertainty where some mass leaves the views: at their sides, or from the horizontal rows of a cone."""
 
 
 class Offset(NamedTuple):
@@ -46,7 +46,7 @@ def offset_from_moments(profile: np.ndarray, geometry: Geometry) -> Offset:
         geometry = geometry.replace(detector_offset=offset)
     uncertainty = np.hypot(scatter / geometry.axis_spacing, _systematic_uncertainty(angles, mass))
     if alone[:, [0, -1]].max() > 0.08 * alone.max():
-        uncertainty = max(uncertainty, _GRAZING_UNCERTAINTY_BINS)
+        uncertainty = max(uncertainty, LOST_MASS_BINS)
     return Offset(offset, "moments", float(uncertainty) * len(angles) / (len(angles) - 4))
 
 

@@ -4,12 +4,12 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import minimize_scalar
 
+from lti.calibration.acceptance import SAMPLED_VIEWS
 from lti.calibration.pose.moments import Offset
 from lti.core.geometry import Geometry
 from lti.core.wedge import along_the_path, longest_step_deg
 
 _COARSE_BINS = 96
-_MOST_VIEWS = 48
 _LEAST_OVERLAP = 0.04
 """Of the detector, in a full turn. A few pairs of views must overlap by a third."""
 _MOST_EXTRAPOLATED_DEG = 3.0
@@ -57,7 +57,7 @@ class _Pairs:
         # A half turn that stops one step short is the usual scan: its ends are carried on by that step.
         self.slack = 1.01 * step if step <= _MOST_EXTRAPOLATED_DEG else 1e-3
         views = np.flatnonzero(self._locate(self.angles + 180)[2])
-        self.views = views[:: -(-len(views) // _MOST_VIEWS) or 1]
+        self.views = views[:: -(-len(views) // (2 * SAMPLED_VIEWS)) or 1]
         if len(views):
             self.values = gaussian_filter1d(profile[order[firsts]], factor, axis=1, mode="nearest")
             short = np.deg2rad(max(0.0, 180 - np.ptp(self.angles)))

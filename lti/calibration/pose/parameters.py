@@ -14,7 +14,8 @@ from lti.core.geometry import FanBeam, Geometry
 from lti.core.geometry3d import Geometry3D
 from lti.core.vector_geometry import VectorGeometry
 
-_SHORT_SWEEP_DEG = 55
+SHORT_SWEEP_DEG = 55
+"""Over less, the object's detail hardly moves. Any pose is mimicked, and so is a pattern of the detector."""
 _NARROW_ARC_DEG = 85
 SIZES = {"offset": 1, "roll": 1, "tilt": 1, "row offset": 1, "drift": 6, "step": 1, "distance": 1, "angles": 9}
 """How many numbers each parameter has."""
@@ -127,7 +128,7 @@ def is_narrow(geometry: Geometry) -> bool:
 
 def is_short_sweep(geometry: Geometry) -> bool:
     """As in tomosynthesis, where nearly any pose is mimicked by moving or shearing the volume."""
-    return geometry.couples_rows and bool(np.ptp(geometry.path[1]) < _SHORT_SWEEP_DEG)
+    return geometry.couples_rows and bool(np.ptp(geometry.path[1]) < SHORT_SWEEP_DEG)
 
 
 def view_times(geometry: Geometry) -> np.ndarray:

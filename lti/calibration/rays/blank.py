@@ -8,6 +8,7 @@ from scipy.ndimage import find_objects, label, median_filter
 from lti.calibration.acceptance import LEAST_BINS, LEAST_VIEWS
 from lti.calibration.correction import Calibration, Correction, Outcome
 from lti.calibration.findings import Finding
+from lti.calibration.rays.grid_bars import SHADED
 from lti.calibration.rays.rays import Rays
 from lti.problem.noise import fine_detail
 
@@ -15,8 +16,6 @@ _FLAT = 0.08
 """Of the contrast of a good view."""
 _ABRUPT = 4.0
 """Times the usual change between neighbouring views."""
-_DARK_SHARE = 0.25
-"""A view of a tilt series is dark under this share of its neighbours' counts."""
 
 
 def leave_out_blank_views(scan: Calibration) -> Outcome:
@@ -35,7 +34,7 @@ def without_views(scan: Calibration, views: np.ndarray, kind: str) -> Outcome:
 
 
 def count_the_lost_directions(scan: Calibration) -> Outcome:
-    if scan.last(WithoutViews):
+    if scan.has(WithoutViews):
         lost = scan.geometry.wedge.measured_deg - scan.geometry.views(scan.views).wedge.measured_deg
         if lost > 5:
             yield Finding("lost directions", lost, views=len(scan.geometry.angles_deg) - len(scan.views))
@@ -55,7 +54,7 @@ class WithoutViews(Correction):
 def _dark_views(values: np.ndarray) -> np.ndarray:
     means, spreads = values.mean((0, 2), dtype=float), values.std((0, 2), dtype=float)
     are_counts = values.min() >= -0.05 * values.max() and np.median(means) > 2 * np.median(spreads)
-    return are_counts & (means < _DARK_SHARE * median_filter(means, 9, mode="mirror"))
+    return are_counts & (means < SHADED * median_filter(means, 9, mode="mirror"))
 
 
 def _blank_views(profile: np.ndarray) -> np.ndarray:

@@ -11,8 +11,8 @@ from lti.calibration.rays.rays import Rays
 from lti.calibration.readings.collimator import from_the_ends
 from lti.calibration.readings.fields import given_fields
 
-_SHADED = 0.3
-"""Of a view's bright counts."""
+SHADED = 0.3
+"""Of the counts beside it, in the same view or in the next."""
 
 
 def leave_out_grid_bars(scan: Calibration) -> Outcome:
@@ -46,4 +46,4 @@ def _smoothed(counts: np.ndarray) -> np.ndarray:
 def _shaded(counts: np.ndarray, bright: np.ndarray) -> np.ndarray:
     """Dark runs from either end of each row, with their penumbra."""
     penumbra = max(2, round(counts.shape[-1] / 40))
-    return maximum_filter1d(from_the_ends(_smoothed(counts) < _SHADED * bright), 2 * penumbra + 1)
+    return maximum_filter1d(from_the_ends(_smoothed(counts) < SHADED * bright), 2 * penumbra + 1)

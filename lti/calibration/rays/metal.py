@@ -21,13 +21,13 @@ _OPAQUE = 4.0
 
 def weigh_down_metal(scan: Calibration) -> Outcome:
     """Metal is dense in most views. A thin plate is so only edge on, and those rays are its most telling."""
-    if not (scan.options.mend and (scan.last(Hardening) or scan.last(Logarithm))):
+    if not (scan.options.mend and scan.has(Hardening, Logarithm)):
         return
     values = scan.values
     peak = float(np.median(values.max((0, 2))))
     shadow = (some := thinned(values))[some > LARGE * peak + 3 * noise_level(some)]
     dense = _DENSE * np.median(shadow) if shadow.size else peak
-    if peak > 2.3 * dense and (scan.last(Hardening) or peak > _OPAQUE):
+    if peak > 2.3 * dense and (scan.has(Hardening) or peak > _OPAQUE):
         yield from (MetalWeights(dense), Finding("dense rays", peak / dense * _DENSE))
 
 

@@ -31,7 +31,7 @@ _STARVED_SHARE = 0.003
 def leave_out_outliers(scan: Calibration) -> Outcome:
     if scan.options.mend:
         values, geometry = scan.values, scan.geometry
-        ceiling = None if scan.last(Logarithm) or scan.last(SlabValues) else _ceiling(values)
+        ceiling = None if scan.has(Logarithm, SlabValues) else _ceiling(values)
         reach = _reach(geometry.sweep_deg[scan.views], geometry.detector_count)
         spot = 2 if scan.recording.is_tilt_series else _SPOT_BINS  # Its views jump, and their pores with them.
         yield Outliers(

@@ -13,12 +13,11 @@ from lti.calibration.acceptance import FAINT, LEAST_BINS, LEAST_ROWS, LEAST_VIEW
 from lti.calibration.correction import Calibration, Correction, Outcome
 from lti.calibration.findings import Finding
 from lti.calibration.pose.axis import quick_offset
+from lti.calibration.pose.parameters import SHORT_SWEEP_DEG
 from lti.calibration.rays.rays import Rays, RowReader
 from lti.problem.noise import value_span
 from lti.problem.source import in_parts, rows_around
 
-_LEAST_TURN_DEG = 55
-"""Over a shorter arc the object's own detail hardly moves, and looks like a pattern of the detector."""
 _HALO = 3
 """Rows to either side that the estimate for one row reads."""
 _MOST_SYMMETRY = 0.4
@@ -32,7 +31,7 @@ def remove_rings(scan: Calibration) -> Outcome:
     if scan.options.remove_stripes or not scan.options.mend or scan.recording.is_tilt_series:
         return
     is_large_enough = len(views) >= 2 * LEAST_VIEWS and geometry.detector_count >= 2 * LEAST_BINS
-    if not is_large_enough or np.ptp(geometry.views(views).path[1]) < _LEAST_TURN_DEG:
+    if not is_large_enough or np.ptp(geometry.views(views).path[1]) < SHORT_SWEEP_DEG:
         return
     share, largest = 0.0, 0.0
     stripes, is_faulty = _steady_errors(np.median(_groups(scan.sampled, views), 1, keepdims=True), (-1,))
@@ -121,11 +120,11 @@ def _solved(
     axes: tuple[int, ...], steady: list, weights: list, variances: np.ndarray, start: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The e with the least Σ weights·(curvature(e) − steady)² + Σ e² / variances, and the precision of each alone."""
-    precisions = sum(correlate1d(weight, [1, 4, 1], axis) for axis, weight in zip(axes, weights, strict=True))
+    precisions = np.sum([correlate1d(w, [1, 4, 1], axis) for axis, w in zip(axes, weights, strict=True)], 0)
     scales = (precisions + 1 / variances) ** -0.5
 
     def pull(curvatures: list) -> np.ndarray:
-        return sum(_curvature(w * each, axis) for axis, w, each in zip(axes, weights, curvatures, strict=True))
+        return np.sum([_curvature(w * each, axis) for axis, w, each in zip(axes, weights, curvatures, strict=True)], 0)
 
     def normal(flat: np.ndarray) -> np.ndarray:
         errors = scales * flat.reshape(start.shape)

@@ -22,7 +22,7 @@ _ROUNDS = 12
 
 def leave_out_shaded_views(scan: Calibration) -> Outcome:
     """What the steepest views of a slab show at their ends, no other view sees. So any shadow there has an image."""
-    if scan.options.mend and not scan.last(SlabValues) and (profile := horizontal_profile(scan)) is not None:
+    if scan.options.mend and not scan.has(SlabValues) and (profile := horizontal_profile(scan)) is not None:
         values = without_outliers(profile.sinogram.numpy(), profile.geometry.sweep_deg)
         coarse = CoarseFit.of(Scan(values[None], profile.geometry), has_backgrounds=True, all_views=True)
         if coarse is not None and (is_shaded := _shaded(coarse)).any():

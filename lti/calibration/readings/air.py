@@ -26,7 +26,7 @@ def subtract_the_background(scan: Calibration) -> Outcome:
     wish, geometry, rays = scan.options.background, scan.geometry, scan.sampled
     if isinstance(wish, float):
         yield Rescaled(wish)
-    if isinstance(wish, float) or (wish is None and (not scan.options.mend or scan.last(SlabValues))):
+    if isinstance(wish, float) or (wish is None and (not scan.options.mend or scan.has(SlabValues))):
         return
     integrals = inside_the_beam(rays.values, rays.all_weights == 0)[:, scan.views]
     air = find_air(integrals, geometry.sweep_deg[scan.views])

@@ -24,7 +24,7 @@ def weigh_by_photons(scan: Calibration) -> Outcome:
         return
     rays = scan.sampled
     has_metal = is_starved(rays.faults, rays.values.size) and rays.values.max() < MOST_INTEGRAL
-    if has_metal or (scan.last(Logarithm) and _is_short_of_photons(scan.values)):
+    if has_metal or (scan.has(Logarithm) and _is_short_of_photons(scan.values)):
         yield from (PhotonWeights(scan.views), Finding("few photons"))
 
 

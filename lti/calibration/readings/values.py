@@ -43,7 +43,7 @@ class Inverted(Rescaled):
 def divide_by_the_open_beam(scan: Calibration) -> Outcome:
     """Counts are told from line integrals by which way the object departs from the air."""
     (kind, flats, darks), corrects = scan.once(given_fields), scan.options.mend
-    if flats or kind == "integrals" or scan.last(SlabValues):
+    if flats or kind == "integrals" or scan.has(SlabValues):
         return
     values, angles = scan.values, scan.geometry.sweep_deg[scan.views]
     if corrects and is_collimated(values):

@@ -35,10 +35,12 @@ class TileJob:
             if coarser is None or method.finer is None:
                 result = method.run(scan, grid, self.options)
             else:
-                image, doubt = (x if x is None else x.to(self.device) for x in (coarser.image, coarser.uncertainty))
+                image, uncertainty = (
+                    x if x is None else x.to(self.device) for x in (coarser.image, coarser.uncertainty)
+                )
                 assert image is not None
                 scan = replace(scan, sinogram=scan.sinogram + Radon(scan.geometry, grid)(image))
-                result = method.finer(scan, grid, self.options, coarser._replace(image=image, uncertainty=doubt))
+                result = method.finer(scan, grid, self.options, coarser._replace(image=image, uncertainty=uncertainty))
         if self.rays is not None and not self.is_image_alone:
             result = replace(result, visible=visible_volume(result.image, self.rays))
         result = replace(result, data_residual=None).with_tensors(lambda values: values[self.kept])

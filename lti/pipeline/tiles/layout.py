@@ -22,7 +22,7 @@ from lti.region.tiles import Box, Windows, best_cut, grown, shape_of, whole_box
 MARGIN = 12
 """Voxels around a tile that are solved with it, and then dropped."""
 _PLATE_PART_MARGIN = 36
-"""For a region of a plate. Its depths are told apart by structure far to the side, and it has no margin in depth."""
+"""For a region of a slab. Its depths are told apart by structure far to the side, and it has no margin in depth."""
 _REGION_MARGIN = 20
 """A coarser level reaches this many of its own voxels past the next one."""
 _NATIVE_SIDE, _LEAST_SIDE = 128, 24
@@ -65,7 +65,7 @@ def is_small_part(region: Region, wanted: Box) -> bool:
     """Whether coarse levels and tiles are quicker than solving all of the wanted slices."""
     held, sides = grown(region.holding(wanted), MARGIN, region.box), shape_of(region.box)
     share = math.prod(len(held[k]) / sides[k] for k in range(3) if k or region.axes[0])
-    face = sides[2] * (max(sides[:2]) if region.axes[0] else sides[1])  # A plate stands on its edge.
+    face = sides[2] * (max(sides[:2]) if region.axes[0] else sides[1])  # A slab stands on its edge.
     return share < _WORTH_TILES and level_count(math.sqrt(face) / _NATIVE_SIDE) > 0
 
 
@@ -106,7 +106,7 @@ def lay_out(region: Region, geometry: Geometry, wanted: Box, method: Method) -> 
 
 
 def _coarser(grid: Grid, step: float, is_plate: bool) -> Grid:
-    """A plate stays as thick as before. One that shrank between levels would leave a misfit in every ray."""
+    """A slab stays as thick as before. One that shrank between levels would leave a misfit in every ray."""
     thinnest = min(grid.shape)
     step = thinnest / max(1, round(thinnest / step)) if is_plate and thinnest > 2 * step**2 else step
     return Grid(tuple(math.ceil(side / step - 1e-6) for side in grid.shape), grid.pixel_size * step)

@@ -136,8 +136,8 @@ class TiledRun:
         grid, pedestal = stored.level.grid, (stored.coarsest.record(0) or {})["settings"].get("pedestal")
         centre = tuple(centre_of(box, grid) / grid.pixel_size)
         whole = Whole(grid.shape, centre, self._brightness(stored, box, pedestal[0] if pedestal else 0.0))
-        doubt = stored.start(box, "uncertainty") if "uncertainty" in stored.coarsest.fields else None
-        return Coarser(stored.start(box), doubt, whole, pedestal, stored is self.stored[-1])
+        uncertainty = stored.start(box, "uncertainty") if "uncertainty" in stored.coarsest.fields else None
+        return Coarser(stored.start(box), uncertainty, whole, pedestal, stored is self.stored[-1])
 
     def _brightness(self, stored: StoredLevel, box: Box, pedestal: float = 0.0) -> float:
         """The median over a few of the coarsest level's slices at the height of ``box``."""

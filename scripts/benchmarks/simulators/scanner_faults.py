@@ -181,7 +181,7 @@ def _posts(geometry: Geometry, rng: Generator) -> np.ndarray:
     turns = np.deg2rad(geometry.angles_deg - rng.choice(geometry.angles_deg))
     distance, radius, density = rng.uniform(4, 8), rng.uniform(0.1, 1.5), rng.uniform(0.5, 6)
     beside = (places - side * distance * np.sin(turns)[:, None] for side in (-1, 1))
-    return density * sum(np.sqrt((1 - (each / radius) ** 2).clip(0)) for each in beside)
+    return density * np.sum([np.sqrt((1 - (each / radius) ** 2).clip(0)) for each in beside], 0)
 
 
 def _shifted(sinogram: np.ndarray, shifts: np.ndarray) -> np.ndarray:
