@@ -91,14 +91,14 @@ def fringe_length(integrals: np.ndarray, aspect: float) -> float | None:
     air = float(integrals[is_far].mean(dtype=float))
     if abs(air) > peak / 2:  # The detector's ends lie in the object's shadow.
         return None
-    is_near = (distances > 0) & (distances <= 2 * _FRINGE_PIXELS)
-    counts, sums = (np.bincount(distances[is_near], w, 2 * _FRINGE_PIXELS + 1) for w in (None, integrals[is_near]))
-    means = (sums / counts.clip(1))[1:]
-    brightest = int(np.argmin(means[:_FRINGE_PIXELS])) + 1
+    bands = [integrals[distances == distance] for distance in range(1, 2 * _FRINGE_PIXELS + 1)]
+    # Medians, since a few bright spots are no fringe.
+    counts, medians = np.array([0, *map(len, bands)]), np.array([np.median(band) if len(band) else 0 for band in bands])
+    brightest = int(np.argmin(medians[:_FRINGE_PIXELS])) + 1
     # A fringe ends within a few pixels, and an uneven beam does not.
     beyond = np.arange(brightest + _RIM - 1, brightest + _FRINGE_PIXELS)
-    trend = np.polyval(np.polyfit(beyond, means[beyond], 1, w=np.sqrt(counts[beyond + 1] + 1e-9)), brightest - 1)
-    depth = min(air, trend) - means[brightest - 1]
+    trend = np.polyval(np.polyfit(beyond, medians[beyond], 1, w=np.sqrt(counts[beyond + 1] + 1e-9)), brightest - 1)
+    depth = min(air, trend) - medians[brightest - 1]
     if depth < max(FAINT * peak, SIGMAS * noise / counts[brightest] ** 0.5):
         return 0.0
     band = (distances > brightest) & (distances <= brightest + _RIM)

@@ -114,8 +114,8 @@ def _lone_readings(sinogram: np.ndarray, rows: np.ndarray, span: float, reach: i
         changes = patches[:, 1] - (patches[:, 0] + patches[:, 2]) / 2
         level = np.median(changes, 1)  # The exposure may differ between the views.
         changes, near = changes - level[:, None], slice(margin - reach, margin + reach + 1)
-        envelope = np.pad((sign * rows).max(0), ((1, 1), (reach, reach)), "reflect")
-        beside = sliding_window_view(envelope, (3, 2 * reach + 1))[views, columns][:, ::2].max((1, 2))
+        # Another spot may lie within reach in the next view, but hardly in the one after that too.
+        beside = np.min([_highest_around((sign * rows).max(0), views, columns, lag, reach) for lag in (1, 2)], 0)
         excess = patches[:, 1, margin] - level - beside
         # Noise and the object's own moving detail change the bins around as well.
         around = np.abs(changes[:, margin - 2 * _SPOT_BINS : margin + 2 * _SPOT_BINS + 1])
@@ -126,6 +126,12 @@ def _lone_readings(sinogram: np.ndarray, rows: np.ndarray, span: float, reach: i
         is_lone &= changes[:, near].sum(1) > caution * changes[:, margin] / 2.5
         found[views[is_lone], columns[is_lone]] = True
     return found
+
+
+def _highest_around(values: np.ndarray, views: np.ndarray, columns: np.ndarray, lag: int, reach: int) -> np.ndarray:
+    """In the two views ``lag`` away, as far as a point can have moved."""
+    padded = np.pad(values, ((lag, lag), (lag * reach, lag * reach)), "reflect")
+    return sliding_window_view(padded, (2 * lag + 1, 2 * lag * reach + 1))[views, columns, :: 2 * lag].max((1, 2))
 
 
 def _dead_columns(sinogram: np.ndarray, span: float) -> np.ndarray:

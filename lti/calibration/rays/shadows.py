@@ -30,11 +30,14 @@ def leave_out_shaded_views(scan: Calibration) -> Outcome:
 
 
 def _with_penumbra(is_shaded: np.ndarray, profile: np.ndarray) -> np.ndarray:
-    """A shadow enters and leaves through the detector's ends, where an image would explain it as an outlying part."""
-    ends = profile[:, [0, -1]] - np.median(profile[~is_shaded][:, [0, -1]], 0)
+    """A shadow enters and leaves through the detector's ends, where an image explains it. Other misfits are none."""
+    rim = max(1, profile.shape[1] // 8)
+    ends = np.c_[profile[:, :rim], profile[:, -rim:]]
+    ends = ends - np.median(ends[~is_shaded], 0)
     deviation = np.median(np.abs(ends[~is_shaded]), 0) / MEDIAN_OF_UNIT_NOISE
-    is_covered = (ends > np.maximum(SIGMAS * deviation, LARGE * value_span(profile[~is_shaded]))).any(1)
-    return binary_dilation(is_shaded, iterations=0, mask=is_covered)
+    is_covered = ends > np.maximum(SIGMAS * deviation, LARGE * value_span(profile[~is_shaded]))
+    has_entered = is_shaded & is_covered.any(1)
+    return binary_dilation(has_entered, iterations=0, mask=is_shaded | is_covered[:, [0, -1]].any(1))
 
 
 def _shaded(coarse: CoarseFit) -> np.ndarray:
