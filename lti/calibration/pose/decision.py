@@ -135,7 +135,8 @@ def _with_the_best_offset(
         # A fan or a cone is built with its axis before the detector's middle. In a parallel beam it may be anywhere.
         recording, is_parallel = scan.recording, math.isinf(geometry.source_distance)
         is_assumed = is_sound and is_parallel and not (recording.is_cone or "detector_offset" in recording.geometry)
-        matters = change is not None and min(uncertainty, LARGE * count) * seen_share_of_an_offset(geometry) > 0.5
+        shown = STANDARD_ERRORS / 2 * min(uncertainty, LARGE * count) * seen_share_of_an_offset(geometry)
+        matters = change is not None and shown > 0.5  # An edge may be off by half a bin.
         yield Finding("assumed axis" if is_assumed and matters else "open axis", change, is_applied=False, **details)
     return others
 

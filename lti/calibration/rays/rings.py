@@ -147,7 +147,11 @@ def _local_power(values: np.ndarray, axis: int) -> np.ndarray:
 def _is_the_detectors(errors: np.ndarray, is_faulty: np.ndarray, scan: Calibration) -> bool:
     """Stripes show in several eighths of the width, and single pixels in all. Neither is symmetric about the axis."""
     zones = sum(zone.mean() > FAINT for zone in np.array_split(is_faulty, 8, -1))
-    if zones < (3 if len(errors) == 1 else 7) or np.std(errors * is_faulty) < FAINT / 4 * value_span(scan.values):
+    if zones < (3 if len(errors) == 1 else 7):
+        return False
+    # A small feature on the axis is as steady as a pixel, so the largest few must not decide.
+    usual = 3 * np.median(np.abs(errors[is_faulty]))
+    if np.std(errors.clip(-usual, usual) * is_faulty) < FAINT / 4 * value_span(scan.values):
         return False
     geometry, bins = scan.geometry, np.arange(errors.shape[-1])
     offsets = geometry.detector_offset + np.array([0, scan.once(quick_offset).value or 0])
