@@ -8,6 +8,9 @@ import random
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cached_property
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -111,8 +114,16 @@ def _unpacked(packed: tuple[bytes, list[Any]], device: torch.device) -> Any:
 
 
 class _Numbered(Dataset):
+    """Workers read ``make`` from a file. Through a pipe, each would import torch before the next could start."""
+
     def __init__(self, make: Callable[[int], Any]) -> None:
-        self.make = make
+        self._folder = TemporaryDirectory(prefix="lti-")
+        self._path = Path(self._folder.name, "stream.pt")
+        torch.save(make, self._path, pickle_protocol=pickle.HIGHEST_PROTOCOL)
+
+    @cached_property
+    def make(self) -> Callable[[int], Any]:
+        return torch.load(self._path, weights_only=False, mmap=True)
 
     def __getitem__(self, number: int) -> Any:
         try:
