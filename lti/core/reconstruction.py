@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -13,6 +13,9 @@ from lti.core.errors import InputError, finite_number
 from lti.core.grid import Grid
 from lti.core.mesh import MeshImage
 from lti.core.wedge import Wedge
+
+if TYPE_CHECKING:
+    from lti.core.changes import Change
 
 INTERVAL_LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
 """Those at which a model is calibrated."""
@@ -41,6 +44,8 @@ class Reconstruction:
         What was assumed or chosen, and the reasons to distrust the image.
     boundary, meshes, model
         From ``microlocal``, from ``mesh``, and from a run whose adapted model was kept.
+    reference, change : Tensor or None
+        The reference as it was registered and scaled, if one was used, and the image less that.
     inputs : tuple of Path
         The files that it was made from, which ``save`` never replaces.
 
@@ -68,11 +73,23 @@ class Reconstruction:
     warnings: tuple[str, ...] = ()
     model: Any = None
     inputs: tuple[Path, ...] = field(default=(), repr=False)
+    reference: Tensor | None = None
 
     @property
     def inferred(self) -> Tensor:
         """The part of the image that the prior supplied."""
         return self.image - self.visible
+
+    @property
+    def change(self) -> Tensor | None:
+        """The image less its reference."""
+        return None if self.reference is None else self.image - self.reference
+
+    def changes(self) -> list["Change"]:
+        """Each void, inclusion or missing piece, with the most significant first. Raises ``InputError`` without a reference."""
+        from lti.core.changes import changed_voxels, changes_of
+
+        return changes_of(changed_voxels(self), self.grid)
 
     @property
     def mesh(self) -> MeshImage | None:

@@ -58,6 +58,8 @@ class Constraints:
     """The slices are neighbours in one volume."""
     unrelated: bool = False
     """The slices are objects of their own, each with its own noise and scale."""
+    reference: Tensor | None = None
+    """``[slice, row, col]``: what the image is expected to be, but for a few changes."""
 
 
 _UNCONSTRAINED = Constraints()

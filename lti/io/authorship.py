@@ -33,15 +33,16 @@ class Kind(StrEnum):
     TRAINED_MODEL = "a trained model"
     CONFIGURATION = "a run's configuration"
     SCORES = "a table of scores"
+    CHANGES = "a list of changes"
 
 
 MESH_FIELDS = ("attenuation", "region", "region_area", "region_perimeter")
 
-_PADDINGS = {Kind.RESULT: 7, Kind.SCAN: 9, Kind.GEOMETRY: 11, Kind.ALIGNMENT: 13}
+_PADDINGS = {Kind.RESULT: 7, Kind.SCAN: 9, Kind.GEOMETRY: 11, Kind.ALIGNMENT: 13, Kind.CHANGES: 15}
 """The blanks after a text's last line, and the length of an array's header in units of 64 bytes. NumPy's has 2."""
 _PADDED_KINDS = {padding: kind for kind, padding in _PADDINGS.items()}
 _HDF5_MEMBERS = {
-    "lti-result": r"image|visible|inferred|uncertainty|boundary|data_residual|history|measured_(arcs_deg|rays)"
+    "lti-result": r"image|visible|inferred|uncertainty|boundary|reference|data_residual|history|measured_(arcs_deg|rays)"
     r"|meshes(/\d+(/(vertices|triangles|values))?)?",
     "lti-scan": "sinogram|angles_deg|vectors|weights|truth",
 }

@@ -128,7 +128,7 @@ def load_result(path: str | Path) -> Reconstruction:
     check_readable(path)
     with reading(path), h5py.File(path, "r") as file:
         check_format(file, RESULT)
-        names = ("image", "visible", "uncertainty", "boundary", "data_residual")
+        names = ("image", "visible", "uncertainty", "boundary", "data_residual", "reference")
         images: dict[str, Any] = {name: torch.from_numpy(file[name][()]) for name in names if name in file}
         groups = [file[f"meshes/{index}"] for index in range(len(file.get("meshes", ())))]
         arcs = tuple((first, last) for first, last in file["measured_arcs_deg"][()].tolist())

@@ -97,6 +97,13 @@ def _holds_images(path: Path) -> bool:
 
 
 def _read(path: Path) -> np.ndarray:
+    if (values := read_values(path)).ndim != 3:
+        raise InputError(f"{path} has shape {values.shape}, and a volume has three axes")
+    return values
+
+
+def read_values(path: Path) -> np.ndarray:
+    """A file's one volume, or its one image."""
     suffix = path.suffix.lower()
     if suffix not in _CONTAINERS:
         return read_objects(path).images
@@ -117,14 +124,12 @@ def _read(path: Path) -> np.ndarray:
                 names: list[str] = []
                 file.visit(names.append)
                 values = _the_volume(path, {key: file[key] for key in names if isinstance(file[key], h5py.Dataset)})
-    if values.ndim != 3:
-        raise InputError(f"{path} has shape {values.shape}, and a volume has three axes")
     return as_real_tensor(values, str(path)).float().numpy()
 
 
 def _the_volume(path: Path, arrays: dict[str, Any]) -> np.ndarray:
     solids = [name for name, array in arrays.items() if len(array.shape) == 3]
-    named = [name for name in _NAMES if name in solids]
+    named = [name for name in _NAMES if name in arrays]
     if not named and (len(solids) != 1 or any(map(ANGLE_NAME.search, arrays))):
         raise InputError(f"{path} holds no single volume: name its array {' or '.join(_NAMES)}")
     return np.asarray(arrays[(named or solids)[0]][...])

@@ -39,7 +39,7 @@ AUTO_SUMMARY = "Runs cascade, or tv if the scan is too small for it, or a model 
 CLASSICAL, LEARNED = "tv", ("cascade", "lti")
 """What ``auto`` falls back on, and the other methods whose options it takes."""
 
-_KEYWORDS_OF_RECONSTRUCT = {"scan", "method", "grid", "support", "adapt", "thickness", "region", "memory", "device"}
+_KEYWORDS_OF_RECONSTRUCT = {"scan", "method", "grid", "support", "adapt", "reference", "thickness", "region", "memory", "device"}
 
 Settle = Callable[[Scan, Grid, Any], Any]
 
@@ -80,6 +80,7 @@ class Method(NamedTuple):
     """Whether ``finer`` works with these settled options."""
     is_differentiable: bool = True
     """Autograd follows it from the scan to the image."""
+    takes_reference: bool = False
 
     @property
     def summary(self) -> str:
@@ -90,7 +91,7 @@ _OWN: dict[str, Method] = {
     "fbp": Method(fbp, FbpOptions, 10, volumes_held=10, is_direct=True),
     "sirt": Method(sirt, SirtOptions, 15, volumes_held=15),
     "lsqr": Method(lsqr, LsqrOptions, 15, volumes_held=15),
-    "tv": Method(tv, TvOptions, 30, coupling=tv_coupling, volumes_held=28, finer=finer_tv),
+    "tv": Method(tv, TvOptions, 30, coupling=tv_coupling, volumes_held=28, finer=finer_tv, takes_reference=True),
     "shearlet": Method(shearlet, ShearletOptions, 110, volumes_held=110),
     "shearlet-tv": Method(shearlet_tv, ShearletTvOptions, 400, volumes_held=400),
     "curvelet": Method(curvelet, CurveletOptions, 80, volumes_held=80),

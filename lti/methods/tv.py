@@ -17,7 +17,7 @@ from lti.problem.pedestal import start_of
 from lti.problem.problem import Problem
 from lti.problem.regularisation import automatic_weight
 from lti.problem.result import finished
-from lti.problem.scales import coarse_start, iteration_budget, starts_coarse
+from lti.problem.scales import coarse_start, iteration_budget, rescaled, starts_coarse
 from lti.problem.subsets import Subsets
 from lti.solvers.ordered_tv import OrderedTv
 from lti.solvers.pdhg import Pdhg, Penalised, SquaredError, Term
@@ -34,6 +34,9 @@ _WEIGHT_IN_3D = 0.7
 _NOISE_SHARES, _WEIGHT_IN_NOISE = (0.6, 0.85), 1.2
 """Where noise is this much of a view's variance, the best weight is higher. Found on particles at 10 electrons."""
 _SLICE_OVERLAP = 6
+_SPARSITY = 0.3
+"""The weight of a change's ℓ1 norm over that of its total variation."""
+_CHANGE_ITERATIONS_AT_128 = 120
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,8 @@ def finer(scan: Scan, grid: Grid, options: TvOptions, coarser: Coarser) -> Recon
 def _solved(problem: Problem, options: TvOptions, start: Tensor | None = None) -> Reconstruction:
     in_3d = options.volume and problem.shape[0] > 1
     weight = problem.chosen_weight(options.weight, automatic_weight(problem) * (_weight_in_3d(problem) if in_3d else 1))
-    x, history = minimise_tv(problem, weight, options.iterations, options.tolerance, in_3d, start)
+    minimise = minimise_tv if problem.reference is None else minimise_change
+    x, history = minimise(problem, weight, options.iterations, options.tolerance, in_3d, start)
     return finished("tv", problem, x, options, history, {"weight": problem.physical_weight(weight)})
 
 
@@ -90,6 +94,29 @@ def minimise_tv(
     budget = iterations or iteration_budget(problem, round(_ITERATIONS_AT_128 * _share_of_budget(problem)))
     subsets = Subsets(problem) if problem.geometry.couples_rows else None
     return _iterated(problem, weight, start, budget, subsets, "tv", tolerance, for_detail, in_3d, free_edge=True)
+
+
+def minimise_change(
+    problem: Problem, weight: Tensor, iterations: int | None, tolerance: float, in_3d: bool, start: Tensor | None
+) -> tuple[Tensor, list[float]]:
+    """As ``minimise_tv``, but the penalty is on the change from the problem's reference, which must also be sparse."""
+
+    def solve(change: Problem, weight: Tensor, start: Tensor | None, sparsity: float) -> tuple[Tensor, list[float]]:
+        for_detail = start is not None or starts_coarse(change)
+        if start is None and for_detail:
+            half = rescaled(replace(change, pedestal=None, nonnegative=False), 2)
+            factor = half.problem.ray_density / change.ray_density / 2
+            start = change.feasible(half.to_parent(solve(half.problem, weight * factor, None, 2 * sparsity)[0]))
+        budget = iterations or iteration_budget(change, _CHANGE_ITERATIONS_AT_128)
+        subsets = Subsets(change) if change.geometry.couples_rows else None
+        start = change.zeros() if start is None else start
+        return _iterated(change, weight, start, budget, subsets, "change", tolerance, for_detail, in_3d, True, sparsity)
+
+    assert problem.reference is not None
+    reference = problem.feasible(problem.reference)
+    rest = replace(problem, data=problem.data - problem.radon(reference), reference=None, pedestal=reference)
+    change, history = solve(rest, weight, None if start is None else start - reference, _SPARSITY)
+    return reference + change, history
 
 
 def _share_of_budget(problem: Problem) -> float:
@@ -147,10 +174,17 @@ def _iterated(
     for_detail: bool = False,
     in_3d: bool = False,
     free_edge: bool = False,
+    sparsity: float = 0.0,
 ) -> tuple[Tensor, list[float]]:
-    """The image and the history of ``tv_solver``, by a quicker way wherever compiled code can run."""
+    """The image and the history of ``tv_solver``, by a quicker way wherever compiled code can run.
+
+    ``sparsity`` adds that share of the weight on the image's ℓ1 norm.
+    """
     if not start.is_cpu or any(map(is_traced, (start, problem.data, weight))) or weight.numel() > len(weight):
         plain = tv_solver(problem, weight, 0.0, for_detail, in_3d, free_edge)
+        if sparsity:
+            shrinkage = plain.tau * sparsity * weight
+            plain.prox = lambda x: problem.feasible(x - x.clamp(-shrinkage, shrinkage))
         return plain.run(plain.start(start), iterations, tolerance, label).x, plain.history
     (tau, share), parts = _steps(problem, weight, for_detail), [problem] if subsets is None else subsets.parts
     # Subsets share the low frequencies. What one alone measures is visited rarely, and so needs shorter steps.
@@ -160,7 +194,7 @@ def _iterated(
         for part in parts
     ]
     in_3d, is_free = in_3d or problem.geometry.couples_rows, free_edge and problem.is_cut
-    solver = OrderedTv(terms, weight, tau, 1 - share, in_3d, problem.floor, problem.support, is_free)
+    solver = OrderedTv(terms, weight, tau, 1 - share, in_3d, problem.floor, problem.support, is_free, sparsity)
     return solver.run(start, iterations, tolerance, label), solver.history
 
 

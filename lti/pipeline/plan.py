@@ -22,6 +22,7 @@ from lti.pipeline.tiles.layout import Tiling
 from lti.problem.levels import as_slice
 from lti.problem.result import image_alone
 from lti.problem.row_blur import projector_blur, with_blurred_rows
+from lti.reference.volume import Registered
 from lti.region.bounds import rays_inside
 from lti.region.region import Region
 from lti.region.visible import visible_volume
@@ -58,6 +59,7 @@ class Plan:
     """For a volume that is solved in tiles. Its blocks then read no rows, and are only the parts that are written."""
     dtype: torch.dtype | None = None
     """The precision to work in, if not the scan's. Results come back in the scan's."""
+    reference: Registered | None = None
 
     @property
     def slices(self) -> range:
@@ -77,13 +79,16 @@ class Plan:
 
     def for_block(self, block: Block) -> "Plan":
         """The plan for ``block.rows`` alone, which is all that a worker needs."""
-        return replace(self, region=self.region.for_rows(self.geometry, block.rows), blocks=(block,), adapted=None)
+        region = self.region.for_rows(self.geometry, block.rows)
+        reference = self.reference and self.reference.within(region)
+        return replace(self, region=region, blocks=(block,), adapted=None, reference=reference)
 
     def rays(self, scan: Scan, rows: range) -> Scan:
         """These rows of the scan, with the views, the weights and the values that the method gets."""
         geometry, is_direct = self.geometry.rows(as_slice(rows)), METHODS[self.method].is_direct
         scan = moved(replace(scan, geometry=geometry, levels=self.levels), self.device, self.dtype)
         scan = scan if len(self.views) == len(geometry.angles_deg) else scan.views(self.views)
+        scan = replace(scan, sinogram=self.reference.linearised(scan.sinogram)) if self.reference else scan
         if self.region.loses_rays:
             staying = torch.from_numpy(rays_inside(self.region, scan.geometry)).to(scan.sinogram)
             scan = replace(scan, weights=staying * (self.levels.ray_weight if scan.weights is None else scan.weights))
@@ -101,9 +106,9 @@ class Plan:
     def _is_squashed(self) -> bool:
         return self.grid.stretch != 1 and self.geometry.couples_rows and not METHODS[self.method].is_direct
 
-    def placed(self, scan: Scan, support: Tensor | None) -> Scan:
+    def placed(self, scan: Scan, support: Tensor | None, reference: Tensor | None = None) -> Scan:
         """``scan`` is seen from its grid. A direct method's weights hold only in the true space, so it gets that."""
-        scan = replace(scan, constraints=replace(self.constraints, support=support))
+        scan = replace(scan, constraints=replace(self.constraints, support=support, reference=reference))
         if self.grid.stretch == 1 or not METHODS[self.method].is_direct:
             return scan
         grid = replace(scan.default_grid(), slice_spacing=self.grid.slice_spacing)
@@ -112,9 +117,8 @@ class Plan:
     def prepared(self, scan: Scan) -> Scan:
         """The rows of this plan's one block as the method gets them, with the grid that it solves."""
         scan, region = self.rays(scan, self.blocks[0].rows), self.region
-        return self.placed(
-            replace(scan, geometry=region.seen_from_box(scan.geometry), grid=region.grid), region.support()
-        )
+        scan = replace(scan, geometry=region.seen_from_box(scan.geometry), grid=region.grid)
+        return self.placed(scan, region.support(), self.reference.in_region(region) if self.reference else None)
 
     def run(self, scan: Scan) -> Reconstruction:
         """Reconstruct this plan's one block from its rows ``[row, view, column]``, or else any slices of a stack."""
@@ -144,6 +148,8 @@ class Plan:
         if self.region.turn_deg and solved.image.min() >= 0:  # Cubic interpolation overshoots.
             result = replace(result, image=result.image.clamp_min(0))
         notes = (*self.notes, *result.notes)
+        if self.reference:
+            result = replace(result, settings=result.settings | {"density": self.reference.density})
         return replace(result, grid=self.result_grid, wedge=self.wedge, notes=notes, warnings=self.warnings)
 
     def _own_residual(self, residual: Tensor | None, block: Block) -> Tensor | None:

@@ -26,6 +26,8 @@ from lti.pipeline.gradients import refusing_gradients
 from lti.pipeline.judge import judge
 from lti.pipeline.neighbours import is_volume
 from lti.pipeline.plan import Plan, moved
+from lti.pipeline.reference import image_lattice, with_reference
+from lti.reference.reading import read_reference
 from lti.pipeline.run import joined, run_blocks
 from lti.problem.source import InMemory, Source
 from lti.region.shadow import is_displaced, is_half_acquisition
@@ -42,6 +44,7 @@ def reconstruct(
     support: Any = None,
     adapt: float | None = None,
     device: str | None = None,
+    reference: Any = None,
     **options: Any,
 ) -> Reconstruction:
     """Reconstruct a scan, on its own device. The scan is never altered.
@@ -68,6 +71,9 @@ def reconstruct(
     device : str, optional
         Where to work instead, such as ``"cuda"``, or ``"auto"`` for a GPU if there is one. The result comes back to
         the scan's device.
+    reference : array, Reconstruction or file, optional
+        An earlier image of the object, or its CAD model as an STL file, in any pose. An array has the image's voxel
+        size. It is registered to the views, and used only if it helps to predict withheld ones.
     **options
         ``thickness``, ``region`` and ``memory`` as in the command's flags, and those of the method.
         ``weight`` and ``iterations`` are chosen from the data when left out.
@@ -103,7 +109,7 @@ def reconstruct(
     ):
         shape = grid.shape if isinstance(grid, Grid) and grid.ndim == 3 and "region" not in options else ()
         _require_result(scan, shape)
-        plan = make_plan(source, method, grid, model, options, device, support, adapt)
+        plan = make_plan(source, method, grid, model, options, device, support, adapt, reference)
         _require_result(scan, ((count := len(plan.slices)), *plan.result_grid.shape[-2:]))
         is_tracked = scan.sinogram.requires_grad or wants_gradient(scan.sinogram)  # Also under no_grad.
         is_cut = is_tracked and not (METHODS[plan.method].is_differentiable and plan.tiling is None)
@@ -132,6 +138,7 @@ def make_plan(
     device: str | None = None,
     support: Any = None,
     adapt: float | None = None,
+    reference: Any = None,
 ) -> Plan:
     """Take every decision about a scan, or about a file that is read in parts."""
     source = InMemory(sample) if isinstance(sample, Scan) else sample
@@ -149,6 +156,9 @@ def make_plan(
         raise InputError("--support and --thickness both say where the object lies: give one of them")
     adapt = None if adapt is None else positive_number("--adapt", adapt)
     takes_ours = is_auto or issubclass(method_named(method).options, ModelOptions)
+    if reference is not None and not (is_auto or method_named(method).takes_reference):
+        raise InputError(f"--method {method} takes no --reference: leave the method to auto")
+    known = None if reference is None else read_reference(reference, image_lattice(source, grid))
     given = named_model(model, DEFAULT_MODEL) if takes_ours and model is not None else model
     choose.check_options(method, given, options)
     model = named_model(given, DEFAULT_MODEL) if is_auto else given
@@ -166,6 +176,10 @@ def make_plan(
     plan, links = _with_method(source, plan, method, settings)
     if is_auto and METHODS[method].is_compared:
         plan, links = _learned_or_classical(source, plan, links, settings, is_tested=given is not None)
+    if known is not None:
+        takes_it = plan if METHODS[plan.method].takes_reference else None
+        volume = {"volume": plan.constraints.linked, **settings}
+        plan = with_reference(source, plan, takes_it or _with_method(source, plan, CLASSICAL, volume)[0], known)
     is_complete = plan.wedge.is_complete and is_displaced(plan.geometry) == is_half_acquisition(plan.geometry)
     if is_auto and plan.method != CLASSICAL and is_complete:
         plan = plan.noting(

@@ -50,9 +50,14 @@ class Problem:
     is_cut: bool = False
     """The support is the scan's own, so the object may end abruptly at its edge."""
     pedestal: Tensor | None = None
-    """A uniform density that was taken out of the object, [slice, 1, 1]. The image may fall that far below zero."""
+    """A uniform density that was taken out of the object, [slice, 1, 1]. The image may fall that far below zero.
+
+    In the problem of a change it is the whole reference.
+    """
     whole: Whole | None = None
     """The volume that this problem is a tile of."""
+    reference: Tensor | None = None
+    """What the image is expected to be, but for a few changes."""
 
     @classmethod
     def of(cls, scan: Scan, grid: Grid, shared_levels: bool = True, nonnegative: bool = True) -> "Problem":
@@ -82,6 +87,7 @@ class Problem:
             ray_weights=weights,
             linked=known.linked or len(noise) < len(sinograms),
             is_cut=known.support is not None,
+            reference=None if known.reference is None else known.reference.to(sinograms) / attenuation[:, None, None],
         )
 
     @property

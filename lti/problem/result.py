@@ -64,6 +64,8 @@ def finished(
         visible = x.new_full((), float("nan")).expand_as(x)
     else:
         visible = (visible_part(problem, x) if visible is None else visible) * problem.attenuation
+    if problem.reference is not None:
+        chosen = {**chosen, "noise": float((problem.misfit * problem.attenuation).mean()) / problem.ray_density**0.5}
     given = {item.name: getattr(options, item.name) for item in fields(options)}
     return Reconstruction(
         image=x * problem.attenuation,
@@ -75,5 +77,6 @@ def finished(
         settings={**given, **({"iterations": len(history)} if history else {}), **chosen},
         history=tuple(history),
         uncertainty=None if uncertainty is None else problem.inside_support(uncertainty) * problem.attenuation,
+        reference=None if problem.reference is None else problem.inside_support(problem.reference) * problem.attenuation,
         data_residual=misfit * problem.attenuation * problem.pixel_size,
     )

@@ -23,7 +23,9 @@ _PIXELS_A_THREAD = 200_000
 
 @dataclass
 class OrderedTv:
-    """Minimises Σ ``terms`` + Σ weight·|∇x| over x ≥ ``floor`` within ``support``. Both are one number a slice.
+    """Minimises Σ ``terms`` + Σ weight·(|∇x| + sparsity·|x|) over x ≥ ``floor`` within ``support``.
+
+    ``weight`` is one number a slice, and ``floor`` is that or an image.
 
     With one term these are the steps of ``Pdhg``. With more, see Chambolle, Ehrhardt, Richtárik and Schönlieb,
     "Stochastic primal-dual hybrid gradient algorithm with arbitrary sampling and imaging applications".
@@ -38,13 +40,16 @@ class OrderedTv:
     floor: Tensor
     support: Tensor | None = None
     free_edge: bool = False
+    sparsity: float = 0.0
     history: list[float] = field(default_factory=list)
 
     def run(self, x: Tensor, iterations: int, tolerance: float = 0.0, label: str = "tv") -> Tensor:
         """As ``Solver.run``, from the image ``x`` [slice, row, col] to the last one."""
         images, pull, change = x.expand(3, *x.shape).contiguous(), x.new_zeros(x.shape), x.new_zeros(x.shape)
         duals, variation = [torch.zeros_like(term.data) for term in self.terms], x.new_zeros(2 + self.in_3d, *x.shape)
-        weights, floors = (values.to(x).flatten().expand(len(x)).contiguous() for values in (self.weight, self.floor))
+        weights = self.weight.to(x).flatten().expand(len(x)).contiguous()
+        floors = (self.floor.to(x) + x.new_zeros(len(x), 1, x.shape[2])).contiguous()
+        bounds = floors, self.tau * self.sparsity * weights
         ones = x.new_ones(1, *x.shape[1:])
         mask = ones if self.support is None else (self.support.to(x) * ones).contiguous()
         primal_steps = x.new_tensor([self.tau, RELAXATION, _LEAD * (len(self.terms) - 1)])
@@ -53,7 +58,7 @@ class OrderedTv:
         relaxation, self.history = RELAXATION if len(self.terms) == 1 else 1.0, []
         with closing(steps(label, iterations)) as budget:
             for index in budget:
-                sums = _by_rows(tv_kernels.descend, x, images, pull, change, variation, floors, mask, primal_steps)
+                sums = _by_rows(tv_kernels.descend, x, images, pull, change, variation, *bounds, mask, primal_steps)
                 moved, size = np.sqrt(np.sum(sums, 0))
                 self.history.append(float(moved / max(size, 1e-30)))
                 if index == iterations - 1 or has_settled(self.history, tolerance):

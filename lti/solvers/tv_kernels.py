@@ -21,6 +21,7 @@ def descend(
     change: np.ndarray,
     dual: np.ndarray,
     floors: np.ndarray,
+    shrinkage: np.ndarray,
     mask: np.ndarray,
     steps: np.ndarray,
     first: int,
@@ -28,7 +29,8 @@ def descend(
 ) -> tuple[float, float]:
     """Adds ``change`` to ``pull``, and moves ``images``, which are x, the relaxed x and the one ahead.
 
-    ``steps`` are tau, the relaxation and the lead of ``change``. Returns ‖x⁺ − x‖² and ‖x⁺‖².
+    ``floors`` has one row for each slice, or all. ``shrinkage`` is each slice's step towards zero. ``steps`` are tau, the
+    relaxation and the lead of ``change``. Returns ‖x⁺ − x‖² and ‖x⁺‖².
     """
     (tau, relaxation, lead), rows = steps, images.shape[2]
     zeros, force = np.zeros(images.shape[3], images.dtype), np.empty(images.shape[3], images.dtype)
@@ -45,9 +47,11 @@ def descend(
         for k in range(len(later)):
             later[k] += across[k]
         x, relaxed, ahead = images[0, z, row], images[1, z, row], images[2, z, row]
-        floor, inside, line_moved, line_size = floors[z], mask[z % len(mask), row], zeros[0], zeros[0]
+        floor, inside, shrink = floors[z, row % floors.shape[1]], mask[z % len(mask), row], shrinkage[z]
+        line_moved, line_size = zeros[0], zeros[0]
         for k in range(len(force)):
-            value = max(relaxed[k] - tau * force[k], floor) * inside[k]
+            value = relaxed[k] - tau * force[k]
+            value = max(value - min(max(value, -shrink), shrink), floor[k]) * inside[k]
             line_moved, line_size = line_moved + (value - x[k]) * (value - x[k]), line_size + value * value
             step = value - relaxed[k]
             further = relaxed[k] + relaxation * step

@@ -1,0 +1,67 @@
+"""A reference from an array, a result, a volume's file or a CAD model."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lti.core.errors import InputError
+from lti.core.memory import require_memory
+from lti.core.reconstruction import Reconstruction
+from lti.core.scan import as_real_tensor
+from lti.io.lazy import check_readable, reading
+from lti.io.voxels import read_voxels
+from lti.reference.surface import filled
+from lti.reference.volume import Lattice, Reference
+from lti.region.region import ARRAY_AXES
+
+_VOXELS_A_PIXEL = 2
+"""Of a CAD model, along each side, unless it then has more than ``_FINE_VOXELS``."""
+_FINE_VOXELS = 3e7
+_MARGIN = 4
+_SIZES = (0.02, 20)
+"""Of a CAD model over that of the image. Beyond these its unit is another one."""
+
+
+def read_reference(given: Any, image: Lattice) -> Reference:
+    """It is centred on the origin. Without a voxel size of its own it has that of the ``image``."""
+    name, spacings = "the reference", None
+    if isinstance(given, str | Path):
+        check_readable(path := Path(given))
+        if path.suffix.lower() == ".stl":
+            return _solid(path, image)
+        name, (given, spacings) = path.name, read_voxels(path)
+    elif isinstance(given, Reconstruction):
+        given, spacings = given.image, (given.grid.slice_spacing or given.grid.pixel_size, *given.grid.spacings[-2:])
+    values = as_real_tensor(given, "--reference").detach().cpu().float().numpy()
+    if values.ndim not in (2, 3) or min(values.shape[-2:]) < _MARGIN:
+        raise InputError(f"--reference must be an image or a volume, and has shape {values.shape}")
+    if not values.max() > max(values.min(), 0):
+        raise InputError("--reference shows no object: it must be positive where there is matter")
+    values = values.reshape(-1, *values.shape[-2:])
+    own = np.linalg.norm(image.steps, axis=1) if spacings is None else np.array(spacings)
+    return Reference(values, Lattice.centred(values.shape, own[:, None] * ARRAY_AXES), name)
+
+
+def _solid(path: Path, image: Lattice) -> Reference:
+    import meshio
+
+    with reading(path), np.errstate(over="ignore"):  # In meshio's test of whether the file is binary.
+        mesh = meshio.stl.read(path)
+    if "triangle" not in mesh.cells_dict or not np.isfinite(mesh.points).all():
+        raise InputError(f"{path} holds no surface of triangles")
+    points, pixel = mesh.points.astype(float) @ ARRAY_AXES.T, float(np.linalg.norm(image.steps[-1]))
+    lengths, field = np.ptp(points, axis=0), np.ptp(image.corners, axis=0).max() + pixel
+    if not _SIZES[0] < lengths.max() / field < _SIZES[1]:
+        raise InputError(
+            f"{path} is {lengths.max():.4g} long, and the image {field:.4g}: export it in the scan's unit of length"
+        )
+    voxel = float(np.clip((lengths.prod() / _FINE_VOXELS) ** (1 / 3), pixel / _VOXELS_A_PIXEL, pixel))
+    shape = tuple(math.ceil(length / voxel) + 2 * _MARGIN * _VOXELS_A_PIXEL for length in lengths)
+    require_memory(20 * math.prod(shape), f"the solid of {path}", "use --bin")
+    places = (points - (points.min(0) + points.max(0)) / 2) / voxel + (np.array(shape) - 1) / 2
+    values = filled(places[mesh.cells_dict["triangle"]], shape)
+    if values is None or not values.any():
+        raise InputError(f"{path} encloses no solid: close its holes, and turn all its faces outwards")
+    return Reference(values, Lattice.centred(shape, voxel * ARRAY_AXES), path.name, is_surface=True)
