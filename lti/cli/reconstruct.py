@@ -31,6 +31,8 @@ def reconstruct(
     model: Annotated[str | None, Option(metavar="NAME|PATH", help="A model file, or a name from lti models.")] = None,
     settings: Settings = None,
     support: Annotated[Path | None, Option(metavar="FILE", help="A mask that is 0 where the object is absent.")] = None,
+    reference: Annotated[Path | None, Option(metavar="FILE", help="An earlier image, or a CAD model.")] = None,
+    changes: Annotated[Path | None, Option(metavar="CSV", help="Also list the changes from --reference.")] = None,
     thickness: Annotated[str | None, Option(metavar="N|auto", help="A flat sample's thickness in pixels.")] = None,
     region: Annotated[str | None, Option(metavar="S0:S1,R0:R1,C0:C1", help="Reconstruct only this part.")] = None,
     time_steps: Annotated[int | None, Option(metavar="N", help="Split the views into N time steps.")] = None,
@@ -70,6 +72,7 @@ def reconstruct(
     from lti.pipeline.reconstruct import make_plan
     from lti.pipeline.scan_file import ScanFile
     from lti.report.boundary import CrossViews, save_boundary
+    from lti.report.changes import ChangedVoxels, save_changes
     from lti.report.preview import Preview
     from lti.volume.stream import stream
     from lti.volume.time_series import check_time_axis, stream_steps
@@ -80,6 +83,7 @@ def reconstruct(
     extras = {
         "--segmentation": (segmentation, ".png", Kind.SEGMENTATION),
         "--boundary": (boundary, ".png", Kind.BOUNDARY),
+        "--changes": (changes, ".csv", Kind.CHANGES),
         "--report": (report, ".html", Kind.REPORT),
         "--save-model": (save_model, ".safetensors", Kind.ADAPTED_MODEL),
     }
@@ -95,6 +99,8 @@ def reconstruct(
         check_time_axis(output)
         if given := [flag for flag, (path, *_) in extras.items() if path] or (["--adapt"] if adapt else []):
             raise InputError(f"{given[0]} is for one volume: use --arc in place of --time-steps")
+    if changes and reference is None:
+        raise InputError("--changes lists how the object differs from a reference, so it needs --reference FILE")
     if save_model and adapt is None:
         raise InputError("--save-model keeps an adapted model, so it needs --adapt MINUTES")
     if workers is not None and scheduler is not None:
@@ -105,7 +111,7 @@ def reconstruct(
         import_network(network)
     options = parse_settings(settings) | ({} if thickness is None else {"thickness": thickness})
     options |= {} if region is None else {"region": region}
-    named = [scan, model, support, *options.values(), *described.values()]
+    named = [scan, model, support, reference, *options.values(), *described.values()]
     inputs = [Path(name) for name in named if isinstance(name, str | Path) and os.path.lexists(name)]
     is_auto, device = device == "auto", chosen_device(device)
     cap = shared_among(workers) if memory is None else memory
@@ -117,10 +123,12 @@ def reconstruct(
                 save_vectors(file.recorded_geometry(), save_geometry)
 
             def planned(source: ScanFile, name: str) -> Plan:
-                return make_plan(source, name, None, model, options, device, support, adapt)
+                return make_plan(source, name, None, model, options, device, support, adapt, reference)
 
             steps = file.time_steps() if time_steps else [file]
             plan = planned(steps[len(steps) // 2], method)
+            if changes and not plan.reference:  # An empty list would pass the part, and an earlier one would stay.
+                raise InputError(f"no changes can be listed, as {plan.warnings[-1]}")
             if save_model and plan.adapted is not None:
                 description = f"adapted to {scan.name} for {adapt:g} minutes"
                 store.save_model(plan.adapted, save_model, description=description)
@@ -128,14 +136,19 @@ def reconstruct(
                 say_notes([f"{save_model} was not written, as no adapted model was kept"])
             preview = Preview(len(plan.slices), with_fbp=bool(report)) if segmentation or boundary or report else None
             across = CrossViews(len(plan.slices)) if boundary and len(plan.slices) > 1 else None
+            changed = ChangedVoxels() if plan.reference and (changes or report) else None
             with _runner(workers, scheduler, device) as runner:
-                watchers = [watcher for watcher in (preview, across) if watcher]
+                watchers = [watcher for watcher in (preview, across, changed) if watcher]
                 if time_steps:
                     result = stream_steps(steps, planned, plan, output, runner, _tell)
                 else:
                     result = stream(file, plan, output, runner, watchers, _tell)
         if save_alignment:
             file.alignment.save(save_alignment)
+        found = changed.changes(result.grid) if changed else None
+        if changes and found is not None:
+            save_changes(found, changes)
+            result = result.noting(f"{changes.name} lists {len(found)} change(s).")
         if preview and segmentation:
             save_png(tiled(preview.segmentation().astype("uint8") * 255), segmentation, Kind.SEGMENTATION)
         if preview and boundary:
@@ -144,7 +157,7 @@ def reconstruct(
             from lti.report.html import write_report
 
             command, estimates = shlex.join(["lti", *map(base_name, context.obj)]), file.sample.estimates
-            write_report(report, scan.name, result, preview, plan.slices, command, file.alignment, estimates)
+            write_report(report, scan.name, result, preview, plan.slices, command, file.alignment, estimates, found)
 
     say_notes([f"--device auto took {device}."] * is_auto)
     say_notes(note for note in result.notes if not isinstance(note, Detail))

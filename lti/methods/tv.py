@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from lti.core.grid import Grid
@@ -36,7 +37,9 @@ _NOISE_SHARES, _WEIGHT_IN_NOISE = (0.6, 0.85), 1.2
 _SLICE_OVERLAP = 6
 _SPARSITY = 0.3
 """The weight of a change's ℓ1 norm over that of its total variation."""
-_CHANGE_ITERATIONS_AT_128 = 120
+_CHANGE_ITERATIONS_AT_128 = 60
+_REGISTRATION_DOUBT = 0.2
+"""In bins. A ray that grazes one of the reference's faces is uncertain by so much of its slope."""
 
 
 @dataclass(frozen=True)
@@ -113,10 +116,18 @@ def minimise_change(
         return _iterated(change, weight, start, budget, subsets, "change", tolerance, for_detail, in_3d, True, sparsity)
 
     assert problem.reference is not None
-    reference = problem.feasible(problem.reference)
-    rest = replace(problem, data=problem.data - problem.radon(reference), reference=None, pedestal=reference)
+    reference = problem.inside_support(problem.reference)
+    expected = problem.radon(reference)
+    slopes = sum((each.abs() for each in _slopes(expected, problem.linked)), torch.zeros_like(expected))
+    weights = problem.weighted(1 / (1 + (_REGISTRATION_DOUBT * slopes / problem.misfit) ** 2))
+    rest = replace(problem, data=problem.data - expected, ray_weights=weights, reference=None)
+    rest.pedestal = reference.clamp_min(0)
     change, history = solve(rest, weight, None if start is None else start - reference, _SPARSITY)
-    return reference + change, history
+    return problem.feasible(reference + change), history
+
+
+def _slopes(rays: Tensor, has_rows: bool) -> tuple[Tensor, ...]:
+    return torch.gradient(rays, dim=(0, 2) if has_rows and len(rays) > 1 else (2,))
 
 
 def _share_of_budget(problem: Problem) -> float:

@@ -88,7 +88,7 @@ class Plan:
         geometry, is_direct = self.geometry.rows(as_slice(rows)), METHODS[self.method].is_direct
         scan = moved(replace(scan, geometry=geometry, levels=self.levels), self.device, self.dtype)
         scan = scan if len(self.views) == len(geometry.angles_deg) else scan.views(self.views)
-        scan = replace(scan, sinogram=self.reference.linearised(scan.sinogram)) if self.reference else scan
+        scan = self.reference.matched(scan) if self.reference else scan
         if self.region.loses_rays:
             staying = torch.from_numpy(rays_inside(self.region, scan.geometry)).to(scan.sinogram)
             scan = replace(scan, weights=staying * (self.levels.ray_weight if scan.weights is None else scan.weights))
@@ -98,7 +98,7 @@ class Plan:
             )
         return (
             scan
-            if is_direct
+            if is_direct or self.reference
             else with_blurred_rows(scan, projector_blur(self.geometry, Grid(self.region.shape, self.grid.pixel_size)))
         )
 

@@ -21,13 +21,13 @@ _BAND = (0.7, 4.0)
 class HoldoutTest:
     """``kept`` is what a candidate may see. The withheld views next to those are too easy, and are not scored."""
 
-    def __init__(self, scan: Scan, grid: Grid) -> None:
+    def __init__(self, scan: Scan, grid: Grid, least_kept_deg: float = _LEAST_KEPT_DEG) -> None:
         order, angles = scan.geometry.path
         kept, scored = [], []
         for part in np.split(np.arange(len(order)), np.flatnonzero(np.diff(angles) > 360) + 1):
             arc = np.ptp(angles[part])
             views = order[part[np.argsort((angles[part] + 90) % 180)] if arc > _CLOSED_DEG else part]
-            share = np.clip((1 - _LEAST_KEPT_DEG / max(arc, 1)) / 2, _LEAST_SHARE, _WITHHELD_SHARE)
+            share = np.clip((1 - least_kept_deg / max(arc, 1)) / 2, _LEAST_SHARE, _WITHHELD_SHARE)
             count = max(1, round(share * len(views)))
             kept.append(views[count:-count])
             scored += [views[: (count + 1) // 2], views[-((count + 1) // 2) :]]

@@ -77,6 +77,6 @@ def finished(
         settings={**given, **({"iterations": len(history)} if history else {}), **chosen},
         history=tuple(history),
         uncertainty=None if uncertainty is None else problem.inside_support(uncertainty) * problem.attenuation,
-        reference=None if problem.reference is None else problem.inside_support(problem.reference) * problem.attenuation,
+        reference=None if problem.reference is None else problem.feasible(problem.reference) * problem.attenuation,
         data_residual=misfit * problem.attenuation * problem.pixel_size,
     )

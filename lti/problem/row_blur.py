@@ -33,9 +33,10 @@ def projector_blur(geometry: Geometry, grid: Grid) -> float:
     return variance * (variance > _LEAST_VARIANCE)
 
 
-def with_blurred_rows(scan: Scan, variance: float) -> Scan:
+def with_blurred_rows(scan: Scan, variance: float, axis: int = 0) -> Scan:
+    """Or with blurred columns, along ``axis`` 2."""
     if not variance:
         return scan
-    flow = variance / 2 * scan.sinogram.diff(dim=0)
-    flow = flow if scan.weights is None else flow * (torch.minimum(scan.weights[1:], scan.weights[:-1]) > 0)
-    return replace(scan, sinogram=scan.sinogram + pad(flow, (0, 0, 0, 0, 1, 1)).diff(dim=0))
+    flow = variance / 2 * scan.sinogram.diff(dim=axis)
+    flow = flow if scan.weights is None else flow * (scan.weights.unfold(axis, 2, 1).amin(-1) > 0)
+    return replace(scan, sinogram=scan.sinogram + pad(flow, (0, 0) * (2 - axis) + (1, 1)).diff(dim=axis))

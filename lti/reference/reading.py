@@ -19,7 +19,9 @@ from lti.region.region import ARRAY_AXES
 _VOXELS_A_PIXEL = 2
 """Of a CAD model, along each side, unless it then has more than ``_FINE_VOXELS``."""
 _FINE_VOXELS = 3e7
-_MARGIN = 4
+_MARGIN = 8
+_FILLED_FACE = 0.6
+"""Of the matter's area in the middle of the volume."""
 _SIZES = (0.02, 20)
 """Of a CAD model over that of the image. Beyond these its unit is another one."""
 
@@ -35,13 +37,23 @@ def read_reference(given: Any, image: Lattice) -> Reference:
     elif isinstance(given, Reconstruction):
         given, spacings = given.image, (given.grid.slice_spacing or given.grid.pixel_size, *given.grid.spacings[-2:])
     values = as_real_tensor(given, "--reference").detach().cpu().float().numpy()
-    if values.ndim not in (2, 3) or min(values.shape[-2:]) < _MARGIN:
+    if values.ndim not in (2, 3) or min(values.shape[-2:]) < 2:
         raise InputError(f"--reference must be an image or a volume, and has shape {values.shape}")
     if not values.max() > max(values.min(), 0):
         raise InputError("--reference shows no object: it must be positive where there is matter")
     values = values.reshape(-1, *values.shape[-2:])
     own = np.linalg.norm(image.steps, axis=1) if spacings is None else np.array(spacings)
-    return Reference(values, Lattice.centred(values.shape, own[:, None] * ARRAY_AXES), name)
+    _, first, steps = Lattice.centred(values.shape, own[:, None] * ARRAY_AXES)
+    margins = _margins(values)
+    values = np.pad(values, margins)
+    return Reference(values, Lattice(values.shape, first - margins[:, 0] @ steps, steps), name)
+
+
+def _margins(values: np.ndarray) -> np.ndarray:
+    """[axis, 2]: the air to add. An object goes on past a face that it fills, and a holder that touches one does not."""
+    is_matter = np.abs(values) > 0.5 * np.abs(values).mean()
+    shares = np.array([[is_matter.take(at, axis).mean() for at in (0, -1, side // 2)] for axis, side in enumerate(values.shape)])
+    return _MARGIN * (shares[:, :2] < _FILLED_FACE * shares[:, 2:])
 
 
 def _solid(path: Path, image: Lattice) -> Reference:
@@ -58,7 +70,7 @@ def _solid(path: Path, image: Lattice) -> Reference:
             f"{path} is {lengths.max():.4g} long, and the image {field:.4g}: export it in the scan's unit of length"
         )
     voxel = float(np.clip((lengths.prod() / _FINE_VOXELS) ** (1 / 3), pixel / _VOXELS_A_PIXEL, pixel))
-    shape = tuple(math.ceil(length / voxel) + 2 * _MARGIN * _VOXELS_A_PIXEL for length in lengths)
+    shape = tuple(math.ceil(length / voxel) + 2 * _MARGIN for length in lengths)
     require_memory(20 * math.prod(shape), f"the solid of {path}", "use --bin")
     places = (points - (points.min(0) + points.max(0)) / 2) / voxel + (np.array(shape) - 1) / 2
     values = filled(places[mesh.cells_dict["triangle"]], shape)

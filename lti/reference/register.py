@@ -11,7 +11,7 @@ from torch import Tensor
 from lti.core.progress import steps
 from lti.problem.problem import Problem
 from lti.reference.views import Views
-from lti.reference.volume import Reference, Registered, centroid_of, curvature, inner
+from lti.reference.volume import Reference, Registered, centroid_of, inner
 
 _TURNS = 18
 _SIDES = Rotation.from_euler("xy", [(0, 0), (90, 0), (180, 0), (270, 0), (0, 90), (0, 270)], degrees=True)
@@ -27,7 +27,8 @@ _SAME_POSE = 1.0
 """In voxels at the rim."""
 _OUTLIER = 3.0
 """In deviations of the residual. A ray beyond that crosses a change, and its weight falls."""
-_BLURS = (-0.25, 1.0)
+_VARIANCES = (-0.5, 1.0)
+"""That the views may have beyond the reference's projections, in bins squared."""
 _MOST_HARDENING = 0.2
 """Of the largest line integral, which the parabola must still rise at."""
 
@@ -41,7 +42,7 @@ class Pose:
     scale: float = 1.0
     misfit: float = np.inf
     response: tuple[float, ...] = ()
-    """The views' shares of the projections, of their squares, and of the projections of the curvature."""
+    """The views' shares of the projections, of their squares, and of their curvature down and along the rows."""
 
     def of(self, reference: Reference, centroid: np.ndarray) -> Reference:
         matrix = self.scale * self.turn.as_matrix()
@@ -58,10 +59,19 @@ def register(reference: Reference, pyramid: list[Views], stretch: float) -> tupl
             poses = [first.improved(pose, _FIRST_STEPS) for pose in poses]
         poses = [fit.improved(pose, _STEPS) for pose in fit.rivals(poses)]
     best = min(poses, key=lambda pose: pose.misfit)
-    (gain, bend, blur), peak = best.response, float(pyramid[-1].scan.sinogram.max())
+    return _registered(best.of(reference, centroid), best.response, pyramid[-1], stretch), best
+
+
+def _registered(reference: Reference, response: tuple[float, ...], views: Views, stretch: float) -> Registered:
+    """Whichever of the reference and the scan is sharper gets the other's blur."""
+    (gain, bend, *curvatures), geometry = response, views.scan.geometry
     gain = max(gain, 1e-30)
-    hardening = float(np.clip(bend / gain**2, -_MOST_HARDENING / peak, 0))
-    return Registered(best.of(reference, centroid), gain, float(np.clip(blur / gain, *_BLURS)), hardening, stretch), best
+    hardening = float(np.clip(bend / gain**2, -_MOST_HARDENING / float(views.scan.sinogram.max()), 0))
+    pitches = np.array([geometry.row_pitch or np.linalg.norm(views.lattice.steps[0]), geometry.axis_spacing])
+    variances = (2 * np.array(curvatures) / gain).clip(*_VARIANCES) * pitches**2
+    blur = max(0.0, float(variances.max()))
+    rows, columns = ((blur - variances) / pitches**2).clip(0, -_VARIANCES[0]).tolist()
+    return Registered(reference, gain, blur, (rows, columns), hardening, stretch)
 
 
 def _starts(reference: Reference, views: Views) -> list[Pose]:
@@ -111,10 +121,9 @@ class _Fit:
 
     def _step(self, pose: Pose) -> Pose:
         values = pose.of(self.reference, self.centroid).on(self.views.lattice.grown(), self.order)
-        responses = [inner(values)] if self.is_rough else [inner(values), curvature(values)]
-        rays = self.views.radon(torch.stack([*responses, *self._motions(values, pose)]))
-        rays = rays if self.is_rough else torch.cat([rays[:1], rays[:1] ** 2, rays[1:]])
-        columns = self.views.band_passed(rays).flatten(1)
+        rays, *motions = self.views.radon(torch.stack([inner(values), *self._motions(values, pose)]))
+        responses = [rays] if self.is_rough else [rays, rays**2, _curvature(rays, 0), _curvature(rays, 2)]
+        columns = self.views.band_passed(torch.stack([*responses, *motions])).flatten(1)
         shares, misfit = _robust_fit(columns, self.data, len(columns) - len(self.freedoms))
         response, motion = np.split(shares, [len(shares) - len(self.freedoms)])
         if not response[0] > 0:
@@ -132,6 +141,10 @@ class _Fit:
         arms = (self.points - _tensor(pose.place)) / self.radius
         motions = [*torch.linalg.cross(arms, falls).unbind(-1), *falls.unbind(-1), (arms * falls).sum(-1)]
         return [motions[number] for number in self.freedoms]
+
+
+def _curvature(rays: Tensor, axis: int) -> Tensor:
+    return rays.diff(2, axis, rays.narrow(axis, 0, 1), rays.narrow(axis, -1, 1))
 
 
 def _robust_fit(columns: Tensor, data: Tensor, undamped: int) -> tuple[np.ndarray, float]:

@@ -31,6 +31,8 @@ _BAND = (0.6, 4.0)
 class Views:
     scan: Scan
     lattice: Lattice
+    binning: tuple[np.ndarray, int, int]
+    """The views, and the factors down and across, that make it from the next finer one."""
 
     @cached_property
     def radon(self) -> Radon:
@@ -41,7 +43,7 @@ class Views:
         return self.scan.default_grid().pixel_size
 
     def for_pose(self) -> "Views":
-        return Views(self.scan.views(_spread(np.arange(self.scan.sinogram.shape[1]), _POSE_VIEWS)), self.lattice)
+        return replace(self, scan=self.scan.views(_spread(np.arange(self.scan.sinogram.shape[1]), _POSE_VIEWS)))
 
     def band_passed(self, rays: Tensor) -> Tensor:
         """Along the detector's rows and down its columns, with the roots of the weights."""
@@ -77,7 +79,8 @@ def pyramid_of(source: Source, views: np.ndarray, region: Region, stretch: float
         across = round(pixel / geometry.axis_spacing) // binned[1]
         across = max(1, min(across, source.geometry.detector_count // _LEAST_ROWS))
         down = max(1, min(across, source.row_count // _LEAST_ROWS))
-        scan = source.binned(_spread(views, _VIEWS_A_PIXEL * max(shape)), down, across)
+        binning = _spread(views, _VIEWS_A_PIXEL * max(shape)), down, across
+        scan = source.binned(*binning)
         source, views, binned = InMemory(scan), np.arange(scan.sinogram.shape[1]), binned * (down, across)
         if geometry.couples_rows:
             centre = (low + high) / 2 * pixel_size @ directions
@@ -88,7 +91,7 @@ def pyramid_of(source: Source, views: np.ndarray, region: Region, stretch: float
             centre = np.array([0, 0, corners[:, 2].max() + (stretch * pixel_size - shape[0] * height) / 2])
             scan = replace(scan, grid=Grid(shape[1:], pixel), constraints=Constraints(linked=shape[0] > 1))
             steps = np.array([[height], [pixel], [pixel]]) * directions
-        pyramid.insert(0, Views(scan, Lattice.centred(shape, steps, centre)))
+        pyramid.insert(0, Views(scan, Lattice.centred(shape, steps, centre), binning))
         factor *= 2
     return pyramid
 

@@ -11,8 +11,12 @@ from scipy import ndimage
 from torch import Tensor
 
 from lti.core.grid import Grid
+from lti.core.scan import Scan
+from lti.problem.row_blur import with_blurred_rows
 from lti.region.region import Region
 
+_MOST_BLUR = 0.6
+"""In voxels squared. Three points can blur no more."""
 _SPLINE_REACH = 8
 """In voxels. A cut further away changes a cubic spline by under 1e-4."""
 
@@ -102,7 +106,9 @@ class Registered:
     reference: Reference
     gain: float
     blur: float
-    """Half the variance that the scan's image has beyond the reference's, in voxels squared. It may be negative."""
+    """The variance that the scan's image has beyond the reference's, in the unit of length squared."""
+    data_blurs: tuple[float, float]
+    """The variance that the projector has beyond the scan, in rows and in columns squared."""
     hardening: float
     """The scan holds p + hardening·p² where the line integral is p."""
     stretch: float
@@ -122,10 +128,16 @@ class Registered:
 
     def on(self, lattice: Lattice) -> Tensor:
         values = self.reference.on(lattice.grown())
-        return self.gain * (inner(values) + self.blur * curvature(values))
+        shares = (self.blur / 2 / np.square(lattice.steps).sum(1)).clip(0, _MOST_BLUR / 2)
+        for axis, share in enumerate(shares):
+            values = values.lerp((values.roll(1, axis) + values.roll(-1, axis)) / 2, 2 * float(share))
+        return self.gain * inner(values)
 
-    def linearised(self, data: Tensor) -> Tensor:
-        return 2 * data / (1 + (1 + 4 * self.hardening * data).clamp_min(0).sqrt()) if self.hardening else data
+    def matched(self, scan: Scan) -> Scan:
+        """Without its hardening, and no sharper than the reference's projections."""
+        data = 2 * scan.sinogram / (1 + (1 + 4 * self.hardening * scan.sinogram).clamp_min(0).sqrt())
+        rows, columns = self.data_blurs
+        return with_blurred_rows(with_blurred_rows(replace(scan, sinogram=data), rows), columns, 2)
 
 
 def centroid_of(values: np.ndarray, lattice: Lattice) -> np.ndarray:
@@ -137,8 +149,3 @@ def centroid_of(values: np.ndarray, lattice: Lattice) -> np.ndarray:
 def inner(values: Tensor) -> Tensor:
     """Of values on a lattice that was grown."""
     return values[1:-1, 1:-1, 1:-1]
-
-
-def curvature(values: Tensor) -> Tensor:
-    """The Laplacian at the inner points."""
-    return sum((inner(values.roll(step, axis)) for axis in range(3) for step in (-1, 1)), -6 * inner(values))

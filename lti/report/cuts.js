@@ -73,5 +73,12 @@ addEventListener("load", () => {
     });
   }
   for (const field of fields) byId(`show-${field.key}`).addEventListener("change", switchField);
+  for (const link of document.querySelectorAll("#changes a")) {
+    link.addEventListener("click", () => {
+      JSON.parse(link.dataset.place).forEach((at, axis) => { cuts[axis].slider.value = Math.floor((at + 0.5) / shrink); });
+      byId("show-change").checked = true;
+      switchField();
+    });
+  }
   switchField();
 });

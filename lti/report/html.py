@@ -9,6 +9,7 @@ import numpy as np
 from PIL import Image
 
 from lti.calibration.align import Alignment
+from lti.core.changes import Change
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Estimate
 from lti.io.authorship import Kind, signed_page
@@ -23,6 +24,7 @@ from lti.report.preview import Preview
 from lti.report.viewer import viewer_of
 
 _MOST_SIDE = 640
+_MOST_CHANGES = 100
 # For each of six panels. Slices that are mostly noise do not compress, and are shown smaller.
 _MOST_PANEL_BYTES = 1_400_000
 
@@ -43,6 +45,7 @@ def write_report(
     command: str,
     alignment: Alignment | None = None,
     estimates: Sequence[Estimate] = (),
+    changes: Sequence[Change] | None = None,
 ) -> None:
     """``slice_numbers`` are the file's own numbers for the volume's slices."""
     environment = jinja2.Environment(loader=jinja2.PackageLoader("lti.report", ""), autoescape=True)
@@ -65,6 +68,9 @@ def write_report(
         facts=[("image", size), ("slices", len(slice_numbers)), *settings.items()],
         parameters=parameter_rows(estimates),
         command=command,
+        changes=changes,
+        most_changes=_MOST_CHANGES,
+        first_slice=slice_numbers[0],
         alignment=alignment_panel(alignment),
     )
     with replacing(path, Kind.REPORT) as temporary:
@@ -87,8 +93,13 @@ def _panels(result: Reconstruction, preview: Preview) -> list[_Panel]:
     if not result.wedge.is_complete:
         caption = "The part whose edge directions were measured."
         rows.append(("visible", "Visible", caption, _encoded(visible, low, high)))
-        caption = f"The rest, which the prior supplied: red adds up to {high / 2:.3g}, and blue takes away."
+        prior = "prior" if result.reference is None else "reference"
+        caption = f"The rest, which the {prior} supplied: red adds up to {high / 2:.3g}, and blue takes away."
         rows.append(("inferred", "Inferred", caption, _encoded(image - visible, -high / 2, high / 2, COOL_TO_WARM)))
+    if (reference := preview.stack("reference")) is not None:
+        rows.append(("reference", "Reference", "As it was registered and scaled.", _encoded(reference, low, high)))
+        caption = f"The image less the reference: red adds up to {high / 2:.3g}, and blue takes away."
+        rows.append(("change", "Change", caption, _encoded(image - reference, -high / 2, high / 2, COOL_TO_WARM)))
     if (uncertainty := preview.stack("uncertainty")) is not None:
         caption = f"The error that the model expects in each pixel, up to {high / 3:.3g}."
         rows.append(("uncertainty", "Uncertainty", caption, _encoded(uncertainty, 0, high / 3, DARK_TO_HOT)))

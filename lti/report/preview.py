@@ -41,7 +41,8 @@ class Preview:
             kept |= {f"{index}.{name}": self._kept(plane) for name, plane in planes.items()}
         if self.with_fbp and self.count > 1:
             fields["inferred"] = part.inferred
-            shown = fields.keys() & {"image", "fbp", "inferred", "uncertainty"}
+            fields |= {} if part.change is None else {"change": part.change}
+            shown = fields.keys() & {"image", "fbp", "inferred", "uncertainty", "change"}
             kept |= {f"all.{name}": self.shrunk.planes(fields[name]) for name in shown}
             kept["shrink"] = np.array(shrink_for((self.count, *part.image.shape[1:])))
         return kept

@@ -27,6 +27,7 @@ def viewer_of(result: Reconstruction, preview: Preview, first_slice: int) -> tup
         "image": (result.method, "grey", GREYS, greys, (low, low + span)),
         "fbp": ("FBP", "grey", GREYS, greys, (low, low + span)),
         "inferred": ("Inferred", "change", COOL_TO_WARM, (-span, span), (-span / 2, span / 2)),
+        "change": ("Change", "change", COOL_TO_WARM, (-span, span), (-span / 2, span / 2)),
         "uncertainty": ("Uncertainty", "error", DARK_TO_HOT, (0.0, span / 2), (0.0, span / 3)),
     }
     fields, pictures = [], {}

@@ -86,7 +86,7 @@ def _show(watchers: Sequence[Watcher], writer: Writer, plan: Plan, batch: Batch,
         if plan.method == "fbp":
             return part.image
         with listening(None):
-            return replace(plan, method="fbp", options=FbpOptions()).for_block(batch.block).run(batch.scan).image
+            return replace(plan, method="fbp", options=FbpOptions(), reference=None).for_block(batch.block).run(batch.scan).image
 
     for watcher in watchers:
         extract: dict[str, Any] = watcher.extract(batch.first, part, fbp)
@@ -121,6 +121,8 @@ def fingerprint(file: ScanFile, plan: Plan) -> str:
     settled += (plan.window, plan.tiling and (plan.tiling.levels, plan.is_image_alone))  # type: ignore[assignment]
     described = (lti.__version__, settled, file.options, file.sample.geometry.parameters(), stamps)
     digest = hashlib.sha256(repr(described).encode())
+    if plan.reference:
+        digest.update(repr(plan.reference).encode() + plan.reference.reference.values.tobytes())
     for values in (file.sample.sinogram, file.sample.weights, plan.region.mask):
         digest.update(b"" if values is None else values.cpu().numpy().tobytes())
     return digest.hexdigest()

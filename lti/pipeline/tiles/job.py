@@ -41,7 +41,7 @@ class TileJob:
                 result = method.finer(scan, grid, self.options, coarser._replace(image=image, uncertainty=doubt))
         if self.rays is not None and not self.is_image_alone:
             result = replace(result, visible=visible_volume(result.image, self.rays))
-        result = replace(result, data_residual=None).with_tensors(lambda values: values[self.kept])
+        result = replace(result, data_residual=None, reference=None).with_tensors(lambda values: values[self.kept])
         return result.with_tensors(lambda values: values.cpu().contiguous() if values.stride(0) else values.cpu())
 
 

@@ -43,7 +43,7 @@ class TiledRun:
         self.stored: list[StoredLevel] = []
         for number, level in enumerate(self.tiling.levels):
             coarser = self.stored[-1] if number else None
-            self.stored.append(StoredLevel(level, self.tiling.region, folder / f"level{number}", coarser))
+            self.stored.append(StoredLevel(level, self.tiling.region, folder / f"level{number}", coarser, plan.reference))
         self.work, self.residual = self.tiling.work, math.nan
         self.work[0] = [voxels * (COARSEST_WORK if self.tiling.margin else 1) for voxels in self.work[0]]
 
@@ -90,6 +90,9 @@ class TiledRun:
             fields["image"], fields["visible"], self.residual, plan.grid, plan.wedge, plan.method, settings
         )
         solved = replace(solved, uncertainty=fields.get("uncertainty"), unit=self._source.sample.unit)
+        if (reference := stored.reference(box)) is not None:
+            reference = reference if plan.constraints.signed else reference.clamp_min(0)
+            solved = replace(solved, reference=reference if (inside := stored.support(box)) is None else reference * inside)
         solved = replace(solved, history=tuple(first.get("history", ())), notes=tuple(first.get("notes", ())))
         return replace(plan, region=replace(region, box=held)).in_image(solved, slices)
 
@@ -130,7 +133,7 @@ class TiledRun:
         # A user's weight is for the scan's own pixels and views.
         options, kept = plan.options if is_last else replace(plan.options, weight=None), index(level.tiles[number], box)
         job = TileJob(plan.method, options, coarser, kept, plan.device, plan.is_image_alone, plan.oblique_rays)
-        return job, plan.placed(rays.scan(box, level.grid, windows), stored.support(box))
+        return job, plan.placed(rays.scan(box, level.grid, windows), stored.support(box), stored.reference(box))
 
     def _coarser(self, stored: StoredLevel, box: Box) -> Coarser:
         grid, pedestal = stored.level.grid, (stored.coarsest.record(0) or {})["settings"].get("pedestal")

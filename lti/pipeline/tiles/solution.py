@@ -15,6 +15,7 @@ from lti.core.atomic import atomic_path
 from lti.core.reconstruction import Reconstruction
 from lti.io.scratch import DiskArray
 from lti.pipeline.tiles.layout import Level
+from lti.reference.volume import Lattice, Registered
 from lti.region.region import Region
 from lti.region.tiles import Box, index, resampled, shape_of, shared
 
@@ -24,8 +25,16 @@ _FIELDS = ("image", "visible", "uncertainty")
 class StoredLevel:
     """A tile counts as done once its record exists, which is written after its voxels."""
 
-    def __init__(self, level: Level, region: Region, stem: Path, coarser: "StoredLevel | None") -> None:
+    def __init__(
+        self, level: Level, region: Region, stem: Path, coarser: "StoredLevel | None", reference: Registered | None = None
+    ) -> None:
         self.level, self.coarser, self._region, self._stem = level, coarser, region, stem
+        self._lattice = Lattice.of(region, reference.stretch if reference else 1, level.grid)
+        is_coarser = level.grid.pixel_size > region.pixel_size
+        self._reference = reference.for_voxels(self._lattice) if reference and is_coarser else reference
+
+    def reference(self, box: Box) -> Tensor | None:
+        return None if self._reference is None else self._reference.on(self._lattice.part(box))
 
     def path(self, ending: str) -> Path:
         return self._stem.with_name(f"{self._stem.name}.{ending}")
@@ -63,11 +72,19 @@ class StoredLevel:
             values[index(own, box)] = self.read(own, name)
         return values
 
+    def change(self, box: Box) -> Tensor:
+        reference = self.reference(box)
+        assert reference is not None
+        return self.read(box) - reference
+
     def start(self, box: Box, name: str = "image") -> Tensor:
         """The level before on ``box``, within the support."""
         if (coarser := self.coarser) is None:
             return torch.zeros(shape_of(box))
-        values = resampled(lambda part: coarser.read(part, name), coarser.level.grid, box, self.level.grid)
+        if name == "image" and (reference := self.reference(box)) is not None:  # Only the change is coarse.
+            values = reference + resampled(coarser.change, coarser.level.grid, box, self.level.grid)
+        else:
+            values = resampled(lambda part: coarser.read(part, name), coarser.level.grid, box, self.level.grid)
         if (self.coarsest.record(0) or {})["least"] >= 0 or name == "uncertainty":
             values.clamp_min_(0)
         return values if (support := self.support(box)) is None else values.mul_(support)

@@ -18,6 +18,8 @@ from lti.reference.surface import filled
 _NOISE = 0.005
 _HARDENING = 0.12
 """The share that the largest line integral loses."""
+_APART = 14
+"""In voxels, between the centres of two flaws."""
 _WALL = 0.5
 """In voxels, between a flaw and the air."""
 
@@ -25,8 +27,8 @@ _WALL = 0.5
 class Inspection(NamedTuple):
     scan: Scan
     truth: torch.Tensor
-    flaws: np.ndarray
-    """[flaw, 3]: their centres in voxels."""
+    flaws: dict[int, np.ndarray]
+    """The centre in voxels of each that found room, by its number."""
 
 
 def triangles_of(path: Path, side: int) -> np.ndarray:
@@ -55,18 +57,17 @@ def inspection(
     places = OVERSAMPLING * points[:, ::-1] * (-1, -1, 1) + (np.array(shape) - 1) / 2
     fine = filled(places.reshape(-1, 3, 3), shape)
     assert fine is not None
-    depth, centres = ndimage.distance_transform_edt(fine[::2, ::2, ::2] > 0.5), []
+    depth, centres = ndimage.distance_transform_edt(fine[::2, ::2, ::2] > 0.5), {}
     axes = np.ix_(*((np.arange(count) - 0.5) / OVERSAMPLING for count in shape))
-    for halves in flaws:
-        room = np.argwhere(depth >= max(halves) + _WALL + 0.5)
-        room = room[[all(np.linalg.norm(place - other) > 4 * max(halves) + 4 for other in centres) for place in room]] if centres else room
-        if len(room):
-            centres.append(room[rng.integers(len(room))] + rng.uniform(-0.5, 0.5, 3))
-            radii = np.sqrt(sum(((axis - at) / half) ** 2 for axis, at, half in zip(axes, centres[-1], halves, strict=True)))
+    for number, halves in enumerate(flaws):
+        if len(room := np.argwhere(depth >= max(halves) + _WALL + 0.5)):
+            centres[number] = centre = room[rng.integers(len(room))] + rng.uniform(-0.5, 0.5, 3)
+            radii = np.sqrt(sum(((axis - at) / half) ** 2 for axis, at, half in zip(axes, centre, halves, strict=True)))
             fine *= ((radii - 1) * min(halves) * OVERSAMPLING + 0.5).clip(0, 1)
+            depth[np.linalg.norm(np.indices(depth.shape).T - centre, axis=-1).T < _APART] = 0
     detector = (grid.shape[0] * 5 // 4, side)
     geometry = ConeBeam(np.arange(-arc / 2, arc / 2 + 0.5), detector, 2, source_origin=4 * side, source_detector=8 * side)
     truth, clean = measure_volume(torch.from_numpy(fine / np.float32(side)), geometry, grid)
     hardened = -torch.expm1(-(rate := 2 * _HARDENING / clean.max()) * clean) / rate
     noise = _NOISE * float(hardened.max()) * torch.from_numpy(rng.standard_normal(clean.shape, np.float32))
-    return Inspection(Scan(hardened + noise, geometry, grid), truth, np.reshape(centres, (-1, 3)))
+    return Inspection(Scan(hardened + noise, geometry, grid), truth, centres)
