@@ -32,6 +32,7 @@ nav:
       - tilt-series.md
       - phase-contrast.md
       - time-series.md
+      - inspection.md
       - volumes.md
       - gpu.md
   - The result:

@@ -26,7 +26,7 @@ Settings = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help
 def reconstruct(
     context: Context,
     scan: Annotated[Path, Argument(help="A file, or a folder of images.")],
-    output: Annotated[Path, Option("--output", "-o", help="The output: .npy .tif .png .h5 .mrc .zarr or .vtu.")],
+    output: Annotated[Path, Option("--output", "-o", help=".npy .tif .png .h5 .mrc .zarr .nii .stl or .vtu.")],
     method: Annotated[str, Option(metavar="NAME", help="A method that lti methods lists.")] = "auto",
     model: Annotated[str | None, Option(metavar="NAME|PATH", help="A model file, or a name from lti models.")] = None,
     settings: Settings = None,

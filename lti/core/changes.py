@@ -41,7 +41,9 @@ def changed_voxels(result: "Reconstruction", first_slice: int = 0) -> np.ndarray
     """[voxel, 5]: the slice, the row, the column, the change, and its standard error."""
     if result.reference is None:
         raise InputError("a list of changes needs a --reference that suits the scan")
-    image, reference = (each.detach().cpu().numpy().reshape(-1, *each.shape[-2:]) for each in (result.image, result.reference))
+    image, reference = (
+        each.detach().cpu().numpy().reshape(-1, *each.shape[-2:]) for each in (result.image, result.reference)
+    )
     change, density = image - reference, result.settings["density"]
     places = np.abs(change) > _LEAST_CONTRAST * density
     slopes = (ndimage.maximum_filter(reference, 3) - ndimage.minimum_filter(reference, 3))[places] / 2

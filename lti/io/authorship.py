@@ -36,6 +36,7 @@ class Kind(StrEnum):
     CHANGES = "a list of changes"
 
 
+STL_TITLE = b"lti: the surface of a result".ljust(80)
 MESH_FIELDS = ("attenuation", "region", "region_area", "region_perimeter")
 
 _PADDINGS = {Kind.RESULT: 7, Kind.SCAN: 9, Kind.GEOMETRY: 11, Kind.ALIGNMENT: 13, Kind.CHANGES: 15}
@@ -97,7 +98,7 @@ def _of_npy(path: Path) -> Kind | None:
 def _of_text(path: Path) -> Kind | None:
     with path.open("rb") as file:
         file.seek(max(path.stat().st_size - 64, 0))
-        ending = re.search(rb"\d( +)\n\Z", file.read())
+        ending = re.search(rb"[\da-z]( +)\n\Z", file.read())
     return _PADDED_KINDS.get(len(ending[1])) if ending else None
 
 
@@ -147,6 +148,19 @@ def _of_mrc(path: Path) -> Kind | None:
     is_whole = path.stat().st_size == header.nbytes + 4 * int(header.nx) * int(header.ny) * int(header.nz)
     is_ours = creator.startswith("Created by mrcfile") and labels[0].startswith('lti {"method"')
     return Kind.RESULT if is_whole and is_ours and all(label.startswith("lti ") for label in labels) else None
+
+
+def _of_nifti(path: Path) -> Kind | None:
+    import nibabel
+
+    with nibabel.openers.Opener(path) as file:
+        header = nibabel.Nifti1Header.from_fileobj(file)
+    return Kind.RESULT if header["descrip"].item().startswith(b"lti ") and len(header.extensions) == 1 else None
+
+
+def _of_stl(path: Path) -> Kind | None:
+    with path.open("rb") as file:
+        return Kind.RESULT if file.read(len(STL_TITLE)) == STL_TITLE else None
 
 
 def _of_png(path: Path) -> Kind | None:
@@ -224,6 +238,9 @@ _READERS: dict[str, Callable[[Path], Kind | None]] = {
     ".tif": _of_tiff,
     ".tiff": _of_tiff,
     ".mrc": _of_mrc,
+    ".nii": _of_nifti,
+    ".gz": _of_nifti,
+    ".stl": _of_stl,
     ".png": _of_png,
     ".zarr": _of_zarr,
     ".vtu": _of_vtu,

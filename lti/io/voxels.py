@@ -13,7 +13,16 @@ from lti.io.objects import object_files
 from lti.io.readers.dicom import frame_group, is_dicom, read_dicom
 from lti.io.volumes import read_values
 
-_MM = {"um": 1e-3, "µm": 1e-3, "micron": 1e-3, "micrometer": 1e-3, "nm": 1e-6, "nanometer": 1e-6, "cm": 10, "meter": 1e3}
+_MM = {
+    "um": 1e-3,
+    "µm": 1e-3,
+    "micron": 1e-3,
+    "micrometer": 1e-3,
+    "nm": 1e-6,
+    "nanometer": 1e-6,
+    "cm": 10,
+    "meter": 1e3,
+}
 """In each unit. Lengths in any other are taken as they are."""
 _HOUNSFIELD_AIR = -1000
 
@@ -83,7 +92,11 @@ def _of_tiff(path: Path) -> tuple[float, ...] | None:
         if file.ome_metadata:
             pixels = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"]
             keys = [f"PhysicalSize{axis}" for axis in "ZYX" if f"PhysicalSize{axis}" in pixels]
-            return tuple(pixels[key] * _MM.get(pixels.get(f"{key}Unit", "µm"), 1) for key in [keys[0], *keys][-3:]) if len(keys) > 1 else None
+            return (
+                tuple(pixels[key] * _MM.get(pixels.get(f"{key}Unit", "µm"), 1) for key in [keys[0], *keys][-3:])
+                if len(keys) > 1
+                else None
+            )
         if "unit" not in (described := file.imagej_metadata or {}):
             return None
         across, down = file.pages.first.get_resolution()

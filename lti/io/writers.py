@@ -1,6 +1,8 @@
 """Results as files. A writer takes slices in any order, and its file appears only when it is complete."""
 
+import gzip
 import json
+import shutil
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -20,9 +22,10 @@ from lti.io.outputs import replacing
 from lti.io.pictures import display_range, grey, sheet_slices, tiled, write_png
 from lti.io.records import record_of, settings_of
 from lti.io.resuming import Journal
+from lti.io.surface_writer import SurfaceWriter
 from lti.io.writer_base import Layout, Writer, pixels_of
 
-SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".h5", ".hdf5", ".mrc", ".zarr", ".vtu")
+SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".h5", ".hdf5", ".mrc", ".zarr", ".nii", ".nii.gz", ".stl", ".vtu")
 
 _MOST_TIFF_BYTES = 2**32 - 2**25
 """Offsets in a plain TIFF have 32 bits, and its header needs some room."""
@@ -38,7 +41,7 @@ def save(result: Reconstruction, path: str | Path, force: bool = False) -> None:
 
 
 def check_suffix(path: Path) -> None:
-    if path.suffix.lower() not in SUFFIXES:
+    if not path.name.lower().endswith(SUFFIXES) or not path.suffix:
         raise InputError(f"cannot write {path}: the extension of -o must be one of {' '.join(SUFFIXES)}")
 
 
@@ -66,6 +69,7 @@ def writing(
             return
         temporary.unlink(missing_ok=True)
         writers = {".npy": _Npy, ".png": _Png, ".mrc": _Mrc, ".h5": _Hdf5, ".hdf5": _Hdf5, ".vtu": _Vtu}
+        writers |= {".nii": _Nifti, ".gz": _Nifti, ".stl": SurfaceWriter}
         writer = writers.get(suffix, _Tiff)(temporary, layout)  # type: ignore[abstract]
         yield Journal(writer, temporary.parent, holds_the_image_alone(path)) if is_long else writer
 
@@ -163,6 +167,33 @@ class _Mrc(_Raw):
         with mrcfile.mmap(self.path, "r+") as file:
             file.header.dmin, file.header.dmax = self._range
             file.header.dmean, file.header.rms = mean, max(square - mean**2, 0) ** 0.5
+
+
+class _Nifti(_Raw):
+    """Its affine map leads to the scanner's x, y and z, which viewers show as right, front and top."""
+
+    def create(self, shape: tuple[int, ...], dtype: np.dtype, part: Reconstruction) -> int:
+        import nibabel
+
+        sides, pixel = np.array([shape[-1], shape[-2], self.layout.count]), part.grid.pixel_size
+        steps, header = np.array([pixel, -pixel, -self.layout.slice_spacing]), nibabel.Nifti1Header(endianness="<")
+        header.set_data_shape(sides)
+        header.set_data_dtype(dtype)
+        for form in (header.set_qform, header.set_sform):
+            form(nibabel.affines.from_matvec(np.diag(steps), -(sides - 1) / 2 * steps), "scanner")
+        header.set_xyzt_units(part.unit)
+        header["descrip"] = f"lti {part.method}"
+        header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", json.dumps(record_of(part)).encode()))
+        with self.path.open("wb") as file:
+            header.write_to(file)
+        return int(header.get_data_offset())
+
+    def finish(self, summary: Reconstruction) -> None:
+        if self.path.suffix == ".gz":
+            plain = self.path.replace(self.path.with_suffix(".nii"))
+            with plain.open("rb") as source, gzip.open(self.path, "wb", compresslevel=1) as packed:
+                shutil.copyfileobj(source, packed)
+            plain.unlink()
 
 
 class _Png(Writer):

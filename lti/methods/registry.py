@@ -39,7 +39,18 @@ AUTO_SUMMARY = "Runs cascade, or tv if the scan is too small for it, or a model 
 CLASSICAL, LEARNED = "tv", ("cascade", "lti")
 """What ``auto`` falls back on, and the other methods whose options it takes."""
 
-_KEYWORDS_OF_RECONSTRUCT = {"scan", "method", "grid", "support", "adapt", "reference", "thickness", "region", "memory", "device"}
+_KEYWORDS_OF_RECONSTRUCT = {
+    "scan",
+    "method",
+    "grid",
+    "support",
+    "adapt",
+    "reference",
+    "thickness",
+    "region",
+    "memory",
+    "device",
+}
 
 Settle = Callable[[Scan, Grid, Any], Any]
 

@@ -93,7 +93,7 @@ def withheld_errors(source: Source, plans: Sequence[Plan]) -> list[float]:
         plan, rows = replace(plan, geometry=level.geometry, region=plan.region.as_stack(source.row_count)), level.rows
     else:
         rows, count = range(source.row_count), count * round(factor)
-    scan = _part(source, plan, rows, count)
+    scan = part_of(source, plan, rows, count)
     if hardening := _models_hardening(plan):  # All candidates are given, and scored on, the data that the model fits.
         scan, plans = hardening(scan), [_without_hardening(each) for each in plans]
     if factor > 1:
@@ -120,7 +120,7 @@ def _strong_row(source: Source) -> int:
     return int((strong_row(source.overview) + 0.5) * source.row_count / len(source.overview.sinogram))
 
 
-def _part(source: Source, plan: Plan, rows: range, count: int) -> Scan:
+def part_of(source: Source, plan: Plan, rows: range, count: int) -> Scan:
     """``count`` of these rows around a strong one, as the method gets them. All, if the rays lie in no one plane."""
     if plan.geometry.is_planar:
         rows = rows_around(rows, _strong_row(source), count)
@@ -132,7 +132,7 @@ def with_adapted_model(source: Source, plan: Plan, minutes: float) -> Plan:
     if (adapt := METHODS[plan.method].adapt) is None:
         return plan.noting(f"nothing was adapted, as {plan.method} has no model that can be. Use --method cascade.")
     count = int(np.clip(_ADAPTED_VOXELS / math.prod(plan.region.grid.shape[-2:]), *_ADAPTED_SLICES))
-    scan = _part(source, plan, range(source.row_count), count if plan.constraints.linked else 1)
+    scan = part_of(source, plan, range(source.row_count), count if plan.constraints.linked else 1)
     candidates = adapt(scan, scan.default_grid(), plan.options, minutes)
     if isinstance(candidates, str):
         return plan.noting(f"the model was not adapted: {candidates}.")

@@ -27,9 +27,10 @@ from lti.pipeline.judge import judge
 from lti.pipeline.neighbours import is_volume
 from lti.pipeline.plan import Plan, moved
 from lti.pipeline.reference import image_lattice, with_reference
-from lti.reference.reading import read_reference
 from lti.pipeline.run import joined, run_blocks
+from lti.pipeline.support import with_fitted_support
 from lti.problem.source import InMemory, Source
+from lti.reference.reading import read_reference
 from lti.region.shadow import is_displaced, is_half_acquisition
 
 _FLOAT32_PEAKS = (1e-12, 1e12)
@@ -173,7 +174,7 @@ def make_plan(
     dtype = _working_dtype(source, takes_ours)
     source, plan = examined(source, grid, method, thickness, support, device, "nonnegative" in options, dtype=dtype)
     plan = replace(plan, window=None if tuple(map(len, wanted[1:])) == grid.shape[-2:] else wanted[1:])
-    plan, links = _with_method(source, plan, method, settings)
+    plan, links = _with_method(source, with_fitted_support(source, plan), method, settings)
     if is_auto and METHODS[method].is_compared:
         plan, links = _learned_or_classical(source, plan, links, settings, is_tested=given is not None)
     if known is not None:

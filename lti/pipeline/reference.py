@@ -39,7 +39,9 @@ def with_reference(source: Source, plain: Plan, able: Plan, reference: Reference
     evidence = f"with it the error on withheld views is {ratio:.2f} times that without it"
     if not ratio < _USEFUL_RATIO:
         cause = evidence if math.isfinite(ratio) else "no pose of it resembles the views"
-        warning = f"{reference.name} was not used: {cause}. Check that it shows this object, in the scan's unit of length."
+        warning = (
+            f"{reference.name} was not used: {cause}. Check that it shows this object, in the scan's unit of length."
+        )
         return replace(plain, warnings=(*plain.warnings, warning))
     registered = registered.for_voxels(Lattice.of(able.region, stretch))
     registered = replace(registered, density=float(brightness(_values(registered, pyramid[-1]).flatten(1))))

@@ -7,7 +7,6 @@ ripples above and below every level face. So the data get the same blur.
 from dataclasses import replace
 
 import numpy as np
-import torch
 from torch.nn.functional import pad
 
 from lti.core.geometry import Geometry

@@ -80,7 +80,10 @@ def _starts(reference: Reference, views: Views) -> list[Pose]:
     place = centroid_of(problem.data_steps(problem.zeros(), _CENTROID_STEPS).numpy(), views.lattice)
     turns = Rotation.from_euler("z", np.arange(_TURNS)[:, None] * 360 / _TURNS, degrees=True)
     sides = list(_SIDES) if reference.is_surface else [Rotation.identity()]
-    return [Pose(Rotation.identity(), reference.centroid), *(Pose(turn * side, place) for turn, side in product(turns, sides))]
+    return [
+        Pose(Rotation.identity(), reference.centroid),
+        *(Pose(turn * side, place) for turn, side in product(turns, sides)),
+    ]
 
 
 class _Fit:
@@ -102,7 +105,10 @@ class _Fit:
         """The best ones that differ."""
         kept: list[Pose] = []
         for pose in sorted(poses, key=lambda pose: pose.misfit):
-            if kept and (pose.misfit > _RIVAL_RATIO * kept[0].misfit or (len(kept) + 1) * self.points[..., 0].numel() > _RIVAL_VOXELS):
+            if kept and (
+                pose.misfit > _RIVAL_RATIO * kept[0].misfit
+                or (len(kept) + 1) * self.points[..., 0].numel() > _RIVAL_VOXELS
+            ):
                 break
             if all(self._distance(pose, other) > _SAME_POSE for other in kept):
                 kept.append(pose)

@@ -50,7 +50,8 @@ class Views:
         roots = 1 if self.scan.weights is None else self.scan.weights.sqrt()
         fine, coarse = ((across @ (roots * rays).mT).mT for across, _ in self._blurs)
         fine, coarse = (
-            (down @ each.flatten(-2)).view(each.shape) for each, (_, down) in zip((fine, coarse), self._blurs, strict=True)
+            (down @ each.flatten(-2)).view(each.shape)
+            for each, (_, down) in zip((fine, coarse), self._blurs, strict=True)
         )
         return fine - coarse
 

@@ -79,7 +79,9 @@ class Reference:
         whole = self.values[tuple(slice(side * factor) for side, factor in zip(shape, factors, strict=True))]
         binned = whole.reshape(np.c_[shape, factors].ravel()).mean((1, 3, 5)) if factors.max() > 1 else whole
         values = ndimage.gaussian_filter(binned, np.sqrt(((ratios / factors) ** 2 - 1).clip(0) / 12), mode="nearest")
-        return replace(self, values=values, lattice=Lattice(shape, first + (factors - 1) / 2 @ steps, factors[:, None] * steps))
+        return replace(
+            self, values=values, lattice=Lattice(shape, first + (factors - 1) / 2 @ steps, factors[:, None] * steps)
+        )
 
     def around(self, lattice: Lattice) -> Self:
         """Only what its values on ``lattice`` depend on."""
@@ -93,7 +95,9 @@ class Reference:
         """Interpolated by a spline of that ``order``."""
         part = self.around(lattice)
         matrix, offset = (lattice.steps @ np.linalg.inv(part.lattice.steps)).T, part._places(lattice.first)
-        return torch.from_numpy(ndimage.affine_transform(part.values, matrix, offset, lattice.shape, None, order, "nearest"))
+        return torch.from_numpy(
+            ndimage.affine_transform(part.values, matrix, offset, lattice.shape, None, order, "nearest")
+        )
 
     def _places(self, points: np.ndarray) -> np.ndarray:
         return (points - self.lattice.first) @ np.linalg.inv(self.lattice.steps)

@@ -35,4 +35,6 @@ class ChangedVoxels:
 def save_changes(changes: list[Change], path: Path) -> None:
     rows = np.reshape(changes, (-1, len(Change._fields)))
     with replacing(path, Kind.CHANGES) as temporary:
-        write_table(temporary, rows, Kind.CHANGES, fmt="%.5g", delimiter=",", header=",".join(Change._fields), comments="")
+        write_table(
+            temporary, rows, Kind.CHANGES, fmt="%.5g", delimiter=",", header=",".join(Change._fields), comments=""
+        )

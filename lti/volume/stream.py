@@ -86,7 +86,12 @@ def _show(watchers: Sequence[Watcher], writer: Writer, plan: Plan, batch: Batch,
         if plan.method == "fbp":
             return part.image
         with listening(None):
-            return replace(plan, method="fbp", options=FbpOptions(), reference=None).for_block(batch.block).run(batch.scan).image
+            return (
+                replace(plan, method="fbp", options=FbpOptions(), reference=None)
+                .for_block(batch.block)
+                .run(batch.scan)
+                .image
+            )
 
     for watcher in watchers:
         extract: dict[str, Any] = watcher.extract(batch.first, part, fbp)

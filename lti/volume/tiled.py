@@ -102,7 +102,9 @@ def _filtered(levels: TiledRun, file: ScanFile, folder: Path) -> TiledRun:
     wanted = (plan.slices, *(plan.window or map(range, region.shape[1:])))
     tiling = lay_out(region, plan.geometry.views(plan.views), wanted, METHODS["fbp"])
     folder.mkdir(exist_ok=True)
-    plan = replace(plan, method="fbp", options=FbpOptions(), region=region, tiling=tiling, is_image_alone=True, reference=None)
+    plan = replace(
+        plan, method="fbp", options=FbpOptions(), region=region, tiling=tiling, is_image_alone=True, reference=None
+    )
     (filtered := TiledRun(plan, file, folder)).solve()
     return filtered
 

@@ -47,7 +47,10 @@ def real(names: Sequence[str] = ("walnut", "molar", "cylinder")) -> Iterator[dic
     truths, earlier, pictures = {}, {}, []
     for name in names:
         whole = cut_scan(name)
-        numbers, past_start = np.arange(whole.geometry.shape[1]), np.abs(whole.geometry.angles_deg - whole.geometry.angles_deg[0])
+        numbers, past_start = (
+            np.arange(whole.geometry.shape[1]),
+            np.abs(whole.geometry.angles_deg - whole.geometry.angles_deg[0]),
+        )
         is_other = (numbers % 2 == 1) & (np.abs(past_start - _START_DEG - _ARC_DEG / 2) > _ARC_DEG / 2 + 1)
         truths[name] = reconstruct(whole.views(numbers[::2]), "fbp").image.numpy()
         earlier[name] = reconstruct(whole.views(numbers[is_other])).image.numpy()
@@ -64,7 +67,9 @@ def real(names: Sequence[str] = ("walnut", "molar", "cylinder")) -> Iterator[dic
             yield row | {"used": result.reference is not None}
             pictures[-1].append((kind, result.image.numpy()))
     Path("runs").mkdir(exist_ok=True)
-    save_sheet([[(label, x[len(x) // 2]) for label, x in row] for row in pictures], Path("runs/reference.png"), 200, force=True)
+    save_sheet(
+        [[(label, x[len(x) // 2]) for label, x in row] for row in pictures], Path("runs/reference.png"), 200, force=True
+    )
 
 
 def _moved(volume: np.ndarray, like: Reconstruction) -> Reconstruction:
@@ -79,8 +84,12 @@ def _moved(volume: np.ndarray, like: Reconstruction) -> Reconstruction:
 
 
 def _outdated(volume: np.ndarray) -> np.ndarray:
-    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(3, *volume.shape)), (0, 12, 12, 12), mode="wrap")
-    warped = ndimage.map_coordinates(volume, np.indices(volume.shape) + 3 * field / field.std() / 3**0.5, mode="nearest")
+    field = ndimage.gaussian_filter(
+        np.random.default_rng(0).normal(size=(3, *volume.shape)), (0, 12, 12, 12), mode="wrap"
+    )
+    warped = ndimage.map_coordinates(
+        volume, np.indices(volume.shape) + 3 * field / field.std() / 3**0.5, mode="nearest"
+    )
     warped[:, : volume.shape[1] // 2, : volume.shape[2] // 2] = 0
     return warped
 
@@ -106,7 +115,11 @@ def flaws(arcs: Sequence[int] = (20, 40, 90), seed: int = 1000) -> Iterator[dict
             empty.append(result.reference is not None and not result.changes())
             errors.append(relative_error(result.image, sound.truth))
         row = {"arc": arc} | {name: f"{sum(hits)} of {len(hits)}" for name, hits in found.items()}
-        yield row | {"false": false, "sound and empty": f"{sum(empty)} of {len(empty)}", "their error": np.median(errors)}
+        yield row | {
+            "false": false,
+            "sound and empty": f"{sum(empty)} of {len(empty)}",
+            "their error": np.median(errors),
+        }
 
 
 def timed() -> Iterator[dict[str, Any]]:
@@ -116,7 +129,12 @@ def timed() -> Iterator[dict[str, Any]]:
         began = time.perf_counter()
         result = work()
         seconds.append(time.perf_counter() - began)
-    yield {"voxels": result.image.shape, "without": seconds[0], "with": seconds[1], "used": result.reference is not None}
+    yield {
+        "voxels": result.image.shape,
+        "without": seconds[0],
+        "with": seconds[1],
+        "used": result.reference is not None,
+    }
 
 
 def _inspected(scan: Any, triangles: np.ndarray) -> Reconstruction:

@@ -66,9 +66,9 @@ def test_the_page_is_offline_and_a_file_name_stays_text(page):
     assert page.index("&lt;b&gt;the centre") < page.index("Reconstructed with")
 
 
-@pytest.mark.skipif(shutil.which("chromium") is None, reason="chromium is not on the PATH")
-def test_the_sliders_and_the_cuts_in_a_browser(page, tmp_path):
-    (tmp_path / "probed.html").write_text(page.replace("</body>", PROBE), "utf-8")
+def dom_of(page, tmp_path):
+    """After a browser has loaded it."""
+    (tmp_path / "probed.html").write_text(page, "utf-8")
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
     flags += " --disable-component-update --disable-sync --dump-dom"
     flags += " --no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else ""
@@ -78,7 +78,12 @@ def test_the_sliders_and_the_cuts_in_a_browser(page, tmp_path):
         f"--user-data-dir={tmp_path / 'profile'}",
         (tmp_path / "probed.html").as_uri(),
     ]
-    dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    return subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+
+
+@pytest.mark.skipif(shutil.which("chromium") is None, reason="chromium is not on the PATH")
+def test_the_sliders_and_the_cuts_in_a_browser(page, tmp_path):
+    dom = dom_of(page.replace("</body>", PROBE), tmp_path)
     assert 'data-shown="image0 fbp0 visible0 inferred0 uncertainty0 data_residual0"' in dom
     assert 'data-number="1"' in dom
     assert "<title>run" not in dom

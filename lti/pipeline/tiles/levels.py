@@ -43,7 +43,9 @@ class TiledRun:
         self.stored: list[StoredLevel] = []
         for number, level in enumerate(self.tiling.levels):
             coarser = self.stored[-1] if number else None
-            self.stored.append(StoredLevel(level, self.tiling.region, folder / f"level{number}", coarser, plan.reference))
+            self.stored.append(
+                StoredLevel(level, self.tiling.region, folder / f"level{number}", coarser, plan.reference)
+            )
         self.work, self.residual = self.tiling.work, math.nan
         self.work[0] = [voxels * (COARSEST_WORK if self.tiling.margin else 1) for voxels in self.work[0]]
 
@@ -92,7 +94,9 @@ class TiledRun:
         solved = replace(solved, uncertainty=fields.get("uncertainty"), unit=self._source.sample.unit)
         if (reference := stored.reference(box)) is not None:
             reference = reference if plan.constraints.signed else reference.clamp_min(0)
-            solved = replace(solved, reference=reference if (inside := stored.support(box)) is None else reference * inside)
+            solved = replace(
+                solved, reference=reference if (inside := stored.support(box)) is None else reference * inside
+            )
         solved = replace(solved, history=tuple(first.get("history", ())), notes=tuple(first.get("notes", ())))
         return replace(plan, region=replace(region, box=held)).in_image(solved, slices)
 

@@ -26,7 +26,12 @@ class StoredLevel:
     """A tile counts as done once its record exists, which is written after its voxels."""
 
     def __init__(
-        self, level: Level, region: Region, stem: Path, coarser: "StoredLevel | None", reference: Registered | None = None
+        self,
+        level: Level,
+        region: Region,
+        stem: Path,
+        coarser: "StoredLevel | None",
+        reference: Registered | None = None,
     ) -> None:
         self.level, self.coarser, self._region, self._stem = level, coarser, region, stem
         self._lattice = Lattice.of(region, reference.stretch if reference else 1, level.grid)

@@ -66,7 +66,9 @@ def inspection(
             fine *= ((radii - 1) * min(halves) * OVERSAMPLING + 0.5).clip(0, 1)
             depth[np.linalg.norm(np.indices(depth.shape).T - centre, axis=-1).T < _APART] = 0
     detector = (grid.shape[0] * 5 // 4, side)
-    geometry = ConeBeam(np.arange(-arc / 2, arc / 2 + 0.5), detector, 2, source_origin=4 * side, source_detector=8 * side)
+    geometry = ConeBeam(
+        np.arange(-arc / 2, arc / 2 + 0.5), detector, 2, source_origin=4 * side, source_detector=8 * side
+    )
     truth, clean = measure_volume(torch.from_numpy(fine / np.float32(side)), geometry, grid)
     hardened = -torch.expm1(-(rate := 2 * _HARDENING / clean.max()) * clean) / rate
     noise = _NOISE * float(hardened.max()) * torch.from_numpy(rng.standard_normal(clean.shape, np.float32))

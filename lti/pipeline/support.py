@@ -1,0 +1,68 @@
+"""Moves or widens a user's support that cuts into the object."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool2d, pad
+
+from lti.core.progress import listening
+from lti.methods.registry import METHODS
+from lti.methods.tv import rough_tv
+from lti.pipeline.choose import part_of
+from lti.pipeline.plan import Plan
+from lti.problem.problem import Problem
+from lti.problem.regularisation import automatic_weight
+from lti.problem.source import Source
+
+_SLICES, _MOST_VOXELS = 2, 2.5e6
+_START_LENGTH = 2
+_WORTH_A_MOVE = 0.97
+"""Of TV's objective. A right outline gained up to 2.7% by a move along the rays, and a wrong one 2.6% to 85%."""
+_CUTS_IN = 1.4
+"""The squared misfit with the support over that with a wider one."""
+_MOVES = ((0, 1), (0, -1), (1, 0), (-1, 0))
+_MOST_MOVES = 12
+
+
+@torch.no_grad()
+def with_fitted_support(source: Source, plan: Plan) -> Plan:
+    """Pixel by pixel. The support is widened only where no move helps."""
+    is_costly = math.prod(plan.region.grid.shape[-2 if plan.geometry.is_planar else 0 :]) > _MOST_VOXELS
+    if (mask := plan.region.mask) is None or is_costly or METHODS[plan.method].is_direct:
+        return plan
+
+    def costs_of(candidate: Tensor) -> tuple[float, float]:
+        """TV's objective, and the part of it that is misfit. A cut along the rays only piles matter on the edge."""
+        masked = replace(plan, region=replace(plan.region, mask=candidate))
+        scan = part_of(source, masked, range(source.row_count), _SLICES)
+        problem = Problem.of(scan, scan.default_grid())
+        with listening(None):
+            image = rough_tv(problem, _START_LENGTH)
+        misfit = float(problem.weighted((problem.radon(image) - problem.data) ** 2).sum()) / 2
+        edges = torch.hypot(image.diff(dim=1)[:, :, 1:], image.diff(dim=2)[:, 1:])
+        return misfit + float((automatic_weight(problem) * edges).sum()), misfit
+
+    costs, shift, margin = costs_of(mask), torch.zeros(2, dtype=torch.long), 0
+    for _ in range(_MOST_MOVES):
+        moved, move = min((costs_of(_shifted(mask, move)), move) for move in _MOVES)
+        wider = max_pool2d(mask.float(), 3, 1, 1) > 0
+        # Once it has proved to be off, any gain is believed.
+        if moved[0] < costs[0] * (_WORTH_A_MOVE if mask is plan.region.mask else 1):
+            mask, costs, shift = _shifted(mask, move), moved, shift + torch.tensor(move)
+        elif _CUTS_IN * (widened := costs_of(wider))[1] < costs[1]:
+            mask, costs, margin = wider, widened, margin + 1
+        else:
+            break
+    if mask is plan.region.mask:
+        return plan
+    rows, columns = shift.tolist()
+    return replace(plan, region=replace(plan.region, mask=mask)).noting(
+        f"--support cut into the object, so it was moved by {rows} row(s) and {columns} column(s), and widened by {margin}."
+    )
+
+
+def _shifted(mask: Tensor, move: tuple[int, int]) -> Tensor:
+    """What reaches an edge goes on past it."""
+    return pad(mask.float(), (1, 1, 1, 1), "replicate").roll(move, (1, 2))[:, 1:-1, 1:-1] > 0
