@@ -13,12 +13,12 @@ from lti.core.grid import Grid
 if TYPE_CHECKING:
     from lti.core.reconstruction import Reconstruction
 
-_LEAST_CONTRAST = 0.1
+_LEAST_CONTRAST = 0.05
 """Of the object's density. A voxel that changes by less belongs to no change."""
 _EDGE_DOUBT = 0.25
 """In voxels. A reference's edges lie about so far from the scan's, which is no change of the object."""
 _DENSITY_DOUBT = 0.03
-_LEAST_SIGNIFICANCE = 10.0
+_LEAST_SIGNIFICANCE = 15.0
 _NEIGHBOURS = np.argwhere(np.ones((3, 3, 3)))[14:] - 1
 """Half of them, which reach the others the opposite way."""
 

@@ -86,7 +86,11 @@ class Reconstruction:
         return None if self.reference is None else self.image - self.reference
 
     def changes(self) -> list["Change"]:
-        """Each void, inclusion or missing piece, with the most significant first. Raises ``InputError`` without a reference."""
+        """Each void, crack, inclusion or missing piece, with the most significant first.
+
+        A row has the fields ``slice``, ``row``, ``column``, ``volume``, ``contrast`` and ``significance``. Raises
+        ``InputError`` if no reference was used.
+        """
         from lti.core.changes import changed_voxels, changes_of
 
         return changes_of(changed_voxels(self), self.grid)

@@ -43,8 +43,8 @@ _PADDINGS = {Kind.RESULT: 7, Kind.SCAN: 9, Kind.GEOMETRY: 11, Kind.ALIGNMENT: 13
 """The blanks after a text's last line, and the length of an array's header in units of 64 bytes. NumPy's has 2."""
 _PADDED_KINDS = {padding: kind for kind, padding in _PADDINGS.items()}
 _HDF5_MEMBERS = {
-    "lti-result": r"image|visible|inferred|uncertainty|boundary|reference|data_residual|history|measured_(arcs_deg|rays)"
-    r"|meshes(/\d+(/(vertices|triangles|values))?)?",
+    "lti-result": r"image|visible|inferred|uncertainty|boundary|reference|data_residual|history"
+    r"|measured_(arcs_deg|rays)|meshes(/\d+(/(vertices|triangles|values))?)?",
     "lti-scan": "sinogram|angles_deg|vectors|weights|truth",
 }
 _HDF5_ATTRIBUTES = (
@@ -153,7 +153,7 @@ def _of_mrc(path: Path) -> Kind | None:
 def _of_nifti(path: Path) -> Kind | None:
     import nibabel
 
-    with nibabel.openers.Opener(path) as file:
+    with nibabel.openers.Opener(str(path)) as file:
         header = nibabel.Nifti1Header.from_fileobj(file)
     return Kind.RESULT if header["descrip"].item().startswith(b"lti ") and len(header.extensions) == 1 else None
 

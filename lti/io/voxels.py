@@ -82,7 +82,7 @@ def _dicom(files: list[Path]) -> Voxels:
 def _of_hdf5(path: Path) -> tuple[float, ...] | None:
     with h5py.File(path, "r") as file:
         grid = grid_of(file) if str(file.attrs.get("format")).startswith("lti") else None
-    return grid and (grid.slice_spacing or grid.pixel_size, grid.pixel_size, grid.pixel_size)
+    return None if grid is None else (grid.slice_spacing or grid.pixel_size, grid.pixel_size, grid.pixel_size)
 
 
 def _of_tiff(path: Path) -> tuple[float, ...] | None:

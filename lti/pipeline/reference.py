@@ -56,7 +56,7 @@ def _values(registered: Registered, views: Views) -> Tensor:
 
 
 def _withheld_ratio(pyramid: list[Views], plain: Plan, able: Plan, registered: Registered) -> float:
-    """On coarse voxels. Only what the reference leaves of the views is binned, or their misfit would count against it."""
+    """On coarse voxels. Only what the reference leaves of the views is binned, as a coarse grid would misfit it."""
     *coarser, views = pyramid
     rest = registered.matched(views.scan)
     rest = replace(rest, sinogram=rest.sinogram - views.radon(_values(registered, views)))

@@ -59,7 +59,7 @@ def with_fitted_support(source: Source, plan: Plan) -> Plan:
         return plan
     rows, columns = shift.tolist()
     return replace(plan, region=replace(plan.region, mask=mask)).noting(
-        f"--support cut into the object, so it was moved by {rows} row(s) and {columns} column(s), and widened by {margin}."
+        f"--support cut into the object. It was moved by {rows} rows and {columns} columns, and widened by {margin}."
     )
 
 

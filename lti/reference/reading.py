@@ -50,7 +50,7 @@ def read_reference(given: Any, image: Lattice) -> Reference:
 
 
 def _margins(values: np.ndarray) -> np.ndarray:
-    """[axis, 2]: the air to add. An object goes on past a face that it fills, and a holder that touches one does not."""
+    """[axis, 2]: the air to add. An object goes on past a face that it fills, and a mere holder does not."""
     is_matter = np.abs(values) > 0.5 * np.abs(values).mean()
     shares = np.array(
         [[is_matter.take(at, axis).mean() for at in (0, -1, side // 2)] for axis, side in enumerate(values.shape)]

@@ -21,7 +21,7 @@ _FIRST_STEPS, _STEPS = 3, 6
 _LONGEST_STEP, _SETTLED = 2.5, 0.02
 """How far a step moves the object's rim, in voxels."""
 _DAMPING = 1e-3
-_RIVAL_RATIO, _RIVAL_VOXELS = 1.6, 1.5e6
+_RIVAL_RATIO, _RIVAL_VOXELS = 1.6, 6e6
 """A pose goes on while its misfit is within this ratio of the best, and all together have no more than these voxels."""
 _SAME_POSE = 1.0
 """In voxels at the rim."""
@@ -53,12 +53,13 @@ def register(reference: Reference, pyramid: list[Views], stretch: float) -> tupl
     centroid, poses = reference.centroid, _starts(reference, pyramid[0])
     for number in steps("registering", len(pyramid)):
         views, is_last = pyramid[number].for_pose(), number == len(pyramid) - 1
-        fit = _Fit(reference, centroid, views, is_rough=not number and not is_last, order=3 if is_last else 1)
         if not number:
-            first = _Fit(reference, centroid, views, is_rough=True, order=1)
-            poses = [first.improved(pose, _FIRST_STEPS) for pose in poses]
-        poses = [fit.improved(pose, _STEPS) for pose in fit.rivals(poses)]
-    best = min(poses, key=lambda pose: pose.misfit)
+            rough = _Fit(reference, centroid, views, is_rough=True, order=1)
+            poses = [rough.improved(pose, _FIRST_STEPS) for pose in poses]
+        fit = _Fit(reference, centroid, views, is_rough=not (number or is_last), order=1)
+        poses = [fit.improved(pose, _FIRST_STEPS if is_last else _STEPS) for pose in fit.rivals(poses)]
+    fit.order = 3
+    best = fit.improved(min(poses, key=lambda pose: pose.misfit), _STEPS)
     return _registered(best.of(reference, centroid), best.response, pyramid[-1], stretch), best
 
 

@@ -34,7 +34,7 @@ class Lattice(NamedTuple):
 
     @classmethod
     def of(cls, region: Region, stretch: float, grid: Grid | None = None) -> "Lattice":
-        """The voxels of a region, or those of a ``grid`` about its centre. Heights are ``stretch`` times the region's."""
+        """The voxels of a region, or those of a ``grid`` about its centre. Heights grow by ``stretch``."""
         steps, shape = region.directions * (1, 1, stretch), tuple(map(len, region.box))
         centre = region.limits.mean(1) * region.pixel_size @ steps
         return cls.centred(grid.shape if grid else shape, (grid or region).pixel_size * steps, centre)

@@ -29,8 +29,8 @@ def descend(
 ) -> tuple[float, float]:
     """Adds ``change`` to ``pull``, and moves ``images``, which are x, the relaxed x and the one ahead.
 
-    ``floors`` has one row for each slice, or all. ``shrinkage`` is each slice's step towards zero. ``steps`` are tau, the
-    relaxation and the lead of ``change``. Returns ‖x⁺ − x‖² and ‖x⁺‖².
+    ``floors`` has one row for each slice, or all. ``shrinkage`` is each slice's step towards zero. ``steps`` are tau,
+    the relaxation and the lead of ``change``. Returns ‖x⁺ − x‖² and ‖x⁺‖².
     """
     (tau, relaxation, lead), rows = steps, images.shape[2]
     zeros, force = np.zeros(images.shape[3], images.dtype), np.empty(images.shape[3], images.dtype)

@@ -1,8 +1,8 @@
 """What a reference gains, what it finds, and what a wrong one costs.
 
-real: the scans of real_scans at 40°. The reference is made of odd views outside that arc, on other voxels, and is turned,
-tilted and shifted. The truth is FDK of the even views. The wrong references are another object, the mirror image, and
-an outdated one that is warped by 3 voxels and has lost a quarter.
+real: the scans of real_scans at 40°. The reference is made of odd views outside that arc, on other voxels, and is
+turned, tilted and shifted. The truth is FDK of the even views. The wrong references are another object, the mirror
+image, and an outdated one that is warped by 3 voxels and has lost a quarter. Pictures go to runs/reference.png.
 flaws: the five CAD parts, 96 voxels across in an unknown pose, with 12% hardening and 0.5% noise. A flaw is found if
 a listed change lies within 3 voxels of it. A crack is a disc of 8 voxels that is 1 thick.
 time: the whole run on a part of 256³ at 40°.
@@ -11,6 +11,7 @@ time: the whole run on a part of 256³ at 40°.
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from lti.core.grid import Grid
 from lti.core.reconstruction import Reconstruction
 from lti.evaluation.metrics import relative_error
 from lti.io.clinical import data_folder
@@ -38,9 +40,8 @@ _FLAWS = {
 _FOUND_WITHIN = 3
 
 
-def run(parts: Sequence[str] = ("real", "flaws", "time")) -> Iterator[dict[str, Any]]:
-    for part in parts:
-        yield from {"real": real, "flaws": flaws, "time": timed}[part]()
+def run() -> Iterator[dict[str, Any]]:
+    yield from chain(real(), flaws(), timed())
 
 
 def real(names: Sequence[str] = ("walnut", "molar", "cylinder")) -> Iterator[dict[str, Any]]:
@@ -64,7 +65,7 @@ def real(names: Sequence[str] = ("walnut", "molar", "cylinder")) -> Iterator[dic
             result = reconstruct(scan, reference=_moved(volume, plain))
             error = error_against(truths[name], result.image.numpy())
             row = {"scan": name, "reference": kind, "without": alone, "with": error, "ratio": error / alone}
-            yield row | {"used": result.reference is not None}
+            yield row | {"changes": "not used" if result.reference is None else len(result.changes())}
             pictures[-1].append((kind, result.image.numpy()))
     Path("runs").mkdir(exist_ok=True)
     save_sheet(
@@ -79,7 +80,7 @@ def _moved(volume: np.ndarray, like: Reconstruction) -> Reconstruction:
     shape[0] = len(volume) / 0.9
     offset = (np.array(volume.shape) - 1) / 2 + (1.3, -2.6, 2.7) - matrix @ (shape - 1) / 2
     image = ndimage.affine_transform(volume, matrix, offset, tuple(shape))
-    grid = type(like.grid)(tuple(shape.tolist()), 0.9 * like.grid.pixel_size)
+    grid = Grid(tuple(shape.tolist()), 0.9 * like.grid.pixel_size)
     return Reconstruction(image, image, 0, grid, like.wedge, like.method)
 
 

@@ -211,7 +211,8 @@ def test_the_command_lists_a_void_from_a_cad_model_and_the_report_goes_to_it(fol
     if shutil.which("chromium"):
         probe = """<script>addEventListener("load", () => {
           document.querySelector("#changes a").click();
-          document.body.dataset.seen = ["index0", "index1", "index2", "voxel"].map(id => document.getElementById(id).value);
+          const ids = ["index0", "index1", "index2", "voxel"];
+          document.body.dataset.seen = ids.map(id => document.getElementById(id).value);
         })</script>"""
         dom = dom_of((folder / "r.html").read_text("utf-8").replace("</body>", probe), folder)
         *indices, value = map(float, re.search(r'data-seen="(.*?)"', dom)[1].split(","))
