@@ -16,9 +16,10 @@ from lti.cli.process import (
     spell_out_what_cannot_be_encoded,
     termination_raised,
 )
+from lti.cli.several import BAD_INPUT
 from lti.core.errors import InputError
 
-BAD_INPUT, INTERRUPTED, TERMINATED = 2, 130, 143
+INTERRUPTED, TERMINATED = 130, 143
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (demo.demo, info.info, reconstruct.reconstruct, simulate.simulate, catalogue.methods, catalogue.models):

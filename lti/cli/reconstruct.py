@@ -12,6 +12,7 @@ from typer import Argument, Context, Exit, Option
 
 from lti.cli.console import plain, progress_shown, say, say_notes, shown
 from lti.cli.flags import GEOMETRY, READING, Force, with_flags
+from lti.cli.several import for_each_scan
 from lti.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,10 +23,13 @@ WARNED = 3
 Settings = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Set an option of the method.")]
 
 
+@for_each_scan(
+    "output", "changes", "save_model", "save_alignment", "save_geometry", "segmentation", "boundary", "report"
+)
 @with_flags(GEOMETRY | READING)
 def reconstruct(
     context: Context,
-    scan: Annotated[Path, Argument(help="A file, or a folder of images.")],
+    scans: Annotated[list[Path], Argument(metavar="SCAN...", help="A file, or a folder of images. Or several.")],
     output: Annotated[Path, Option("--output", "-o", help=".npy .tif .png .h5 .mrc .zarr .nii .stl or .vtu.")],
     method: Annotated[str, Option(metavar="NAME", help="A method that lti methods lists.")] = "auto",
     model: Annotated[str | None, Option(metavar="NAME|PATH", help="A model file, or a name from lti models.")] = None,
@@ -71,13 +75,14 @@ def reconstruct(
     from lti.pipeline.plan import Plan
     from lti.pipeline.reconstruct import make_plan
     from lti.pipeline.scan_file import ScanFile
+    from lti.pipeline.series import Series
     from lti.report.boundary import CrossViews, save_boundary
     from lti.report.changes import ChangedVoxels, save_changes
     from lti.report.preview import Preview
     from lti.volume.stream import stream
     from lti.volume.time_series import check_time_axis, stream_steps
 
-    began = time.monotonic()
+    (scan,), began = scans, time.monotonic()
     check_suffix(output)
     check_method(output, method)
     extras = {
@@ -140,7 +145,10 @@ def reconstruct(
             with _runner(workers, scheduler, device) as runner:
                 watchers = [watcher for watcher in (preview, across, changed) if watcher]
                 if time_steps:
-                    result = stream_steps(steps, planned, plan, output, runner, _tell)
+                    series = (
+                        Series(file, lambda: planned(file, plan.method)) if method == "auto" and not reference else None
+                    )
+                    result = stream_steps(steps, planned, plan, series, output, runner, _tell)
                 else:
                     result = stream(file, plan, output, runner, watchers, _tell)
         if save_alignment:

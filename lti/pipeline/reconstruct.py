@@ -178,9 +178,7 @@ def make_plan(
     if is_auto and METHODS[method].is_compared:
         plan, links = _learned_or_classical(source, plan, links, settings, is_tested=given is not None)
     if known is not None:
-        takes_it = plan if METHODS[plan.method].takes_reference else None
-        volume = {"volume": plan.constraints.linked, **settings}
-        plan = with_reference(source, plan, takes_it or _with_method(source, plan, CLASSICAL, volume)[0], known)
+        plan = with_reference(source, plan, taking_a_reference(source, plan, settings), known)
     is_complete = plan.wedge.is_complete and is_displaced(plan.geometry) == is_half_acquisition(plan.geometry)
     if is_auto and plan.method != CLASSICAL and is_complete:
         plan = plan.noting(
@@ -190,6 +188,12 @@ def make_plan(
     unused = sorted(set(options) - choose.option_names(METHODS[plan.method].options))
     plan = plan.noting(*(f"{name} is not an option of {plan.method}, and was not used." for name in unused), *links)
     return divided(plan if adapt is None else choose.with_adapted_model(source, plan, adapt), wanted[0])
+
+
+def taking_a_reference(source: Source, plan: Plan, settings: Mapping[str, Any] | None = None) -> Plan:
+    if METHODS[plan.method].takes_reference:
+        return plan
+    return _with_method(source, plan, CLASSICAL, {"volume": plan.constraints.linked, **(settings or {})})[0]
 
 
 def _learned_or_classical(

@@ -43,10 +43,13 @@ def read_reference(given: Any, image: Lattice) -> Reference:
         raise InputError("--reference shows no object: it must be positive where there is matter")
     values = values.reshape(-1, *values.shape[-2:])
     own = np.linalg.norm(image.steps, axis=1) if spacings is None else np.array(spacings)
-    _, first, steps = Lattice.centred(values.shape, own[:, None] * ARRAY_AXES)
+    return reference_on(values, Lattice.centred(values.shape, own[:, None] * ARRAY_AXES), name)
+
+
+def reference_on(values: np.ndarray, lattice: Lattice, name: str) -> Reference:
     margins = _margins(values)
     values = np.pad(values, margins)
-    return Reference(values, Lattice(values.shape, first - margins[:, 0] @ steps, steps), name)
+    return Reference(values, Lattice(values.shape, lattice.first - margins[:, 0] @ lattice.steps, lattice.steps), name)
 
 
 def _margins(values: np.ndarray) -> np.ndarray:

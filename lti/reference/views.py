@@ -65,14 +65,21 @@ class Views:
         ]
 
 
-def pyramid_of(source: Source, views: np.ndarray, region: Region, stretch: float) -> list[Views]:
+def pyramid_of(
+    source: Source,
+    views: np.ndarray,
+    region: Region,
+    stretch: float,
+    most_voxels: float = _FINEST_VOXELS,
+    views_a_pixel: float = _VIEWS_A_PIXEL,
+) -> list[Views]:
     """From the coarsest up, each along the axes of ``region``. Its voxels are ``stretch`` times as high as wide."""
     geometry, pixel_size, corners = source.geometry, region.pixel_size, Lattice.of(region, stretch).corners
     directions = region.directions if geometry.couples_rows else ARRAY_AXES
     places = corners @ directions.T / pixel_size
     low, high = places.min(0) - 0.5, places.max(0) + 0.5
     sides = high - low if geometry.couples_rows else np.r_[source.row_count, 2 * np.maximum(-low, high)[1:]]
-    factor = math.ceil(max((sides.prod() / _FINEST_VOXELS) ** (1 / 3), sides[1:].max() / _FINEST_SIDE))
+    factor = math.ceil(max((sides.prod() / most_voxels) ** (1 / 3), sides[1:].max() / _FINEST_SIDE))
     views, binned = views[geometry.views(views).path[0]], np.array([1, 1])
     pyramid: list[Views] = []
     while not pyramid or sides[1:].max() / factor >= _COARSEST_SIDE:
@@ -80,7 +87,7 @@ def pyramid_of(source: Source, views: np.ndarray, region: Region, stretch: float
         across = round(pixel / geometry.axis_spacing) // binned[1]
         across = max(1, min(across, source.geometry.detector_count // _LEAST_ROWS))
         down = max(1, min(across, source.row_count // _LEAST_ROWS))
-        binning = _spread(views, _VIEWS_A_PIXEL * max(shape)), down, across
+        binning = _spread(views, views_a_pixel * max(shape)), down, across
         scan = source.binned(*binning)
         source, views, binned = InMemory(scan), np.arange(scan.sinogram.shape[1]), binned * (down, across)
         if geometry.couples_rows:
@@ -98,4 +105,4 @@ def pyramid_of(source: Source, views: np.ndarray, region: Region, stretch: float
 
 
 def _spread(views: np.ndarray, most: float) -> np.ndarray:
-    return views[np.unique(np.linspace(0, len(views) - 1, math.ceil(most)).round().astype(int))]
+    return views[np.unique(np.linspace(0, len(views) - 1, math.ceil(min(most, len(views)))).round().astype(int))]

@@ -43,6 +43,11 @@ class Lattice(NamedTuple):
         return Lattice(tuple(map(len, box)), self.first + [each.start for each in box] @ self.steps, self.steps)
 
     @property
+    def stretch(self) -> float:
+        """Of an upright lattice: a voxel's height over its width."""
+        return float(np.linalg.norm(self.steps[0]) / np.linalg.norm(self.steps[2]))
+
+    @property
     def corners(self) -> np.ndarray:
         return self.first + np.array(list(product(*[(0, side - 1) for side in self.shape]))) @ self.steps
 

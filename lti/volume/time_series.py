@@ -16,6 +16,7 @@ from lti.io.writer_base import Layout
 from lti.io.writers import writing
 from lti.pipeline.plan import Plan
 from lti.pipeline.scan_file import ScanFile
+from lti.pipeline.series import Series
 from lti.volume.batches import Runner
 from lti.volume.stream import fingerprint, stream
 
@@ -32,24 +33,27 @@ def stream_steps(
     steps: list[ScanFile],
     planned: Callable[[ScanFile, str], Plan],
     plan: Plan,
+    series: Series | None,
     output: Path,
     runner: Runner,
     tell: Callable[[str], None],
 ) -> Reconstruction:
-    """``plan`` is the middle step's. All take its method, so that the images do not flicker between two."""
-    middle = len(steps) // 2
+    """``plan`` is the middle step's. All take its method, or else the ``series`` as their reference."""
+    middle, firsts = len(steps) // 2, np.cumsum([0, *(len(step.geometry.angles_deg) for step in steps)])
     with progress_folder(output.with_name(f"{output.name}.steps"), fingerprint(steps[middle], plan)) as folder:
         paths, records = [folder / f"{number}.npy" for number in range(len(steps))], []
         for number, (step, path) in enumerate(zip(steps, paths, strict=True)):
             marker = path.with_suffix(".done")
             if number == middle or not marker.is_file():  # The summary needs a fresh result.
-                result = stream(step, plan if number == middle else planned(step, plan.method), path, runner, (), tell)
+                own = plan if number == middle else planned(step, "auto" if plan.reference else plan.method)
+                own = series.for_step(step, np.arange(*firsts[number : number + 2]), own) if series else own
+                result = stream(step, own, path, runner, (), tell)
                 with atomic_path(marker) as temporary:
-                    temporary.write_text(json.dumps([result.residual, result.warnings]))
+                    temporary.write_text(json.dumps([result.residual, result.warnings, own.reference is not None]))
             if number == middle:
                 summary = result
             records.append(json.loads(marker.read_text()))
-        residuals, said = zip(*records, strict=True)
+        residuals, said, helped = zip(*records, strict=True)
         warnings = [
             warning if all(warning in others for others in said) else f"in time step {number}, {warning}"
             for number, own in enumerate(said)
@@ -57,6 +61,11 @@ def stream_steps(
         ]
         residual = float(np.sqrt(np.mean(np.square(residuals))))
         summary = replace(summary, residual=residual, warnings=tuple(dict.fromkeys(warnings)))
+        if series and any(helped):
+            summary = summary.noting(
+                f"{sum(helped)} of {len(steps)} steps change little, and were solved as changes from the image of "
+                "all the views. Use --method cascade to solve each alone."
+            )
         _join(paths, summary, plan.grid.spacings[0] if plan.grid.ndim == 3 else steps[0].slice_spacing, output)
     return summary
 

@@ -1,19 +1,22 @@
 """Pores that grow and rise in a disc of 128², during two turns with a view every 2° and 0.5% noise.
 
 The scan is divided into more and more time steps. Each is compared with the object at its own middle, and the error is
-the mean over the steps of the middle half of the scan. The picture goes to runs/time_series.
+the mean over the steps of the middle half of the scan. The motion is also slowed and stopped.
+The picture goes to runs/time_series.
 """
 
+import io
 import tempfile
 from collections.abc import Iterator
+from contextlib import redirect_stderr, redirect_stdout
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lti.cli.main import main
 from lti.core.grid import Grid
-from lti.pipeline.load import load_time_steps
-from lti.pipeline.reconstruct import reconstruct
 from lti.report.sheet import save_sheet
 
 _PICTURES, _SIDE, _ANGLES = Path("runs/time_series"), 128, np.arange(0.0, 720, 2)
@@ -23,23 +26,28 @@ _PORES = np.random.default_rng(100).uniform((-3, -3, 2, 0.8), (3, 3, 4, 1), (9, 
 
 def run() -> Iterator[dict[str, Any]]:
     _PICTURES.mkdir(parents=True, exist_ok=True)
-    sinogram = np.stack(
-        [_view(angle, time) for angle, time in zip(_ANGLES, np.linspace(0, 1, len(_ANGLES)), strict=True)]
-    )
-    sinogram += np.random.default_rng(0).normal(0, 0.005 * sinogram.max(), sinogram.shape)
     shown = [("the object", _image(0.5))]
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder) / "scan.npy", sinogram.astype(np.float32))
-        for count in (3, 5, 7, 11):
-            steps, errors = load_time_steps(path, count, angles=_ANGLES), dict[str, list[float]]()
-            for number in range(round(count / 4), count - round(count / 4)):
-                truth = _image((number + 0.5) / count)
-                for method in ("fbp", "auto"):
-                    image = reconstruct(steps[number], method).image.numpy()
-                    errors.setdefault(method, []).append(float(np.linalg.norm(image - truth) / np.linalg.norm(truth)))
-                shown += [(f"{count} steps of {720 / count:.0f}°", image)] * (number == count // 2)
-            yield {"time steps": count, "degrees each": round(720 / count)} | {m: np.mean(e) for m, e in errors.items()}
+    for speed, count in [*product([1.0], (3, 5, 7, 11)), *product((0.2, 0.0), (7, 12))]:
+        times = 0.5 + speed * np.linspace(-0.5, 0.5, len(_ANGLES))
+        sinogram = np.stack([_view(angle, time) for angle, time in zip(_ANGLES, times, strict=True)])
+        sinogram += np.random.default_rng(0).normal(0, 0.005 * sinogram.max(), sinogram.shape)
+        scored, row = range(round(count / 4), count - round(count / 4)), dict[str, Any]()
+        truths = np.stack([_image(0.5 + speed * ((number + 0.5) / count - 0.5)) for number in scored])
+        for method in ("fbp", "cascade", "auto"):
+            images = _steps(sinogram, count, method)[scored]
+            row[method] = np.mean(np.linalg.norm(images - truths, axis=(1, 2)) / np.linalg.norm(truths, axis=(1, 2)))
+        if speed == 1:
+            shown.append((f"{count} steps of {720 / count:.0f}°", images[count // 2 - scored.start]))
+        yield {"speed": speed, "time steps": count, "degrees each": round(720 / count)} | row
     save_sheet([shown], _PICTURES / "time-series.png", 160, force=True)
+
+
+def _steps(sinogram: np.ndarray, count: int, method: str) -> np.ndarray:
+    with tempfile.TemporaryDirectory() as folder, redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        np.save(path := Path(folder) / "scan.npy", sinogram.astype(np.float32))
+        flags = ["--angles", "0:718", "--time-steps", str(count), "--method", method]
+        assert main(["reconstruct", str(path), *flags, "-o", f"{folder}/steps.npy"]) == 0
+        return np.load(f"{folder}/steps.npy")[:, 0]
 
 
 def _discs(time: float) -> list[tuple[float, float, float, float]]:

@@ -245,3 +245,49 @@ def test_a_support_that_is_off_is_moved_back(shift):
     right, result = (lti.reconstruct(scan, support=(truth > 0).roll(by, (0, 1))) for by in ((0, 0), shift))
     assert error(result.image, truth) < min(2 * error(right.image, truth), error(lti.reconstruct(scan).image, truth))
     assert any("was moved" in note for note in result.notes) == any(shift)
+
+
+def test_still_time_steps_share_their_views_and_a_sudden_change_stays_in_its_step(lti_command, tmp_path):
+    steps = np.arange(0.0, 720, 4).reshape(12, -1)
+    tables = [ELLIPSES[: 2 if number == 7 else 3] for number in range(12)]
+    truths, scans = zip(
+        *(analytic(parallel(a, 32), 32, table=t) for a, t in zip(steps, tables, strict=True)), strict=True
+    )
+    views = np.concatenate([scan.sinogram for scan in scans])
+    np.save(tmp_path / "scan.npy", views + np.random.default_rng(0).normal(0, 0.1, views.shape))
+    errors = {}
+    for method in ("cascade", "auto"):
+        flags = [
+            "--angles",
+            "0:716",
+            "--size",
+            32,
+            "--pixel-size",
+            1,
+            "--no-mend",
+            "--time-steps",
+            12,
+            "--method",
+            method,
+        ]
+        lti_command("reconstruct", tmp_path / "scan.npy", *flags, "-o", tmp_path / "steps.npy")
+        errors[method] = np.array(
+            [error(*pair) for pair in zip(np.load(tmp_path / "steps.npy")[:, 0], truths, strict=True)]
+        )
+    assert np.median(errors["auto"] / errors["cascade"]) < 0.7
+    assert errors["auto"][7] < 1.2 * errors["cascade"][7]
+    assert errors["auto"][7] < error(np.load(tmp_path / "steps.npy")[7, 0], truths[6])
+
+
+def test_several_scans_each_get_their_files_and_one_that_fails_stops_no_other(lti_command, refused, tmp_path):
+    scans = [tmp_path / f"{name}.npy" for name in ("first", "broken", "last")]
+    for path, gain in zip(scans, (1, np.nan, 2), strict=True):
+        np.save(path, gain * analytic(parallel(np.arange(0, 180, 6), 16), 16)[1].sinogram)
+    flags = ["--angles", "0:174", "--method", "fbp", "--no-mend", "-o"]
+    outcome = lti_command("reconstruct", *scans, *flags, tmp_path / "out" / "{name}.npy")
+    assert (outcome.status, outcome.err.count("lti: broken.npy failed")) == (2, 1)
+    assert error(np.load(tmp_path / "out/last.npy"), 2 * np.load(tmp_path / "out/first.npy")) < 1e-4
+    assert "would all write" in refused("reconstruct", *scans, *flags, tmp_path / "one.npy")
+    assert "two scans are called first" in refused(
+        "reconstruct", scans[0], tmp_path / "out/first.npy", *flags, "{name}.tif"
+    )
