@@ -60,9 +60,11 @@ def test_the_other_sense_of_rotation_is_noticed_in_a_fan():
     assert "opposite sense" in diagnose(lti.Scan(scan.sinogram, fan(-ANGLES, 40)))[0]
 
 
-def test_a_residual_is_the_methods_fault_where_the_scan_is_sound():
+def test_a_residual_is_the_methods_fault_where_the_scan_is_sound(monkeypatch):
     assert lti.reconstruct(SCAN, "fbp").warnings == ()
     too_small = np.hypot(*SCAN.grid.coordinates()) < 8
+    assert "widened by" in " ".join(lti.reconstruct(SCAN, "tv", support=too_small, iterations=30).notes)
+    monkeypatch.setattr("lti.pipeline.support._MOST_MOVES", 1)
     assert "--support" in lti.reconstruct(SCAN, "tv", support=too_small, iterations=30).warnings[0]
 
 

@@ -114,7 +114,10 @@ def test_residual_faults_are_mild():
 def test_each_share_changes_the_batches_and_the_truth_still_explains_them(share):
     plain, changed = (stream(block_share=1, sheet_share=0, detail_share=0, **{share: value}) for value in (0, 1))
     for index in range(3):
-        before, (truth, problem, *_, reference) = plain.example("train", (index,)), changed.example("train", (index,))
+        before, (truth, problem, *_, reference, _) = (
+            plain.example("train", (index,)),
+            changed.example("train", (index,)),
+        )
         assert float(problem.residual(truth).mean()) < 0.15 * float(problem.data.square().mean().sqrt())
         assert (reference is not None) == (share == "reference_share")
         is_same = problem.data.equal(before.problem.data) and problem.ray_weights is None
