@@ -71,7 +71,8 @@ class Calibration(Source):
 
     def then(self, correction: Correction) -> "Calibration":
         after = Calibration(self.facts, correction.placed(self.geometry), (*self.corrections, correction))
-        after._samples = dict(list(self._samples.items())[-1:])
+        if after.sampled_rows == self.sampled_rows:
+            after._samples = self._samples.copy()
         return after
 
     def last(self, kind: type[Result]) -> Result | None:

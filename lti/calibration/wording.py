@@ -91,6 +91,8 @@ _NOTES = {
 _WARNINGS = {
     "negative object": "the object is below zero throughout. If it should be above, give --values counts.",
     "unknown open beam": "no air is in view, so the open beam is unknown and the image's level with it. Give --flats.",
+    "guessed transmission": "no air is in view, and values from 0 to 1 were read as transmission {guess}",
+    "guessed integrals": "no air is in view, and values from 0 to 1 were read as line integrals {guess}",
     "lost directions": "{views} blocked or blank views leave {value:.0f}° more of the directions missing.",
     "metal": "{value:.1%} of the rays are starved, as behind metal, and were left out. "
     "The dense parts are too faint in the image, and what lies beside them is unreliable.",
@@ -156,6 +158,7 @@ _REFUSALS = {
 }
 _PHRASES = {
     "keep": "Use --no-mend to keep them.",
+    "guess": "on a guess. Set --values.",
     "pool": "Use --no-mend to take their median.",
     "flats": "Use --flats to give flat fields, or --values integrals to keep the values.",
     "darks": "Use --darks to give dark fields.",

@@ -326,7 +326,7 @@ class CoarseFit:
 def misfit_of(scan: Scan, has_backgrounds: bool) -> float:
     """Over what noise and coarse pixels leave."""
     coarse = CoarseFit.of(scan, has_backgrounds=has_backgrounds)
-    return 1.0 if coarse is None else math.hypot(1, coarse.misfit / coarse.expected_misfit)
+    return math.inf if coarse is None else math.hypot(1, coarse.misfit / coarse.expected_misfit)
 
 
 def is_fittable(scan: Scan) -> bool:

@@ -1,6 +1,7 @@
 """What values without flats are: line integrals, or counts with this open beam and this dark level."""
 
 import math
+from collections.abc import Generator
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,7 +61,8 @@ def divide_by_the_open_beam(scan: Calibration) -> Outcome:
             return
         is_fraction = scan.facts.frames.array.dtype.kind == "f" and not darks and _are_fractions(profile)
         open_beam = 1.0 if is_fraction else open_beam
-        is_counts = kind == "counts" or _are_counts_without_air(scan, profile, open_beam, is_counts, is_fraction)
+        if kind != "counts":
+            is_counts = yield from _are_counts_without_air(scan, profile, open_beam, is_counts, is_fraction)
         if is_counts and not is_fraction and np.quantile(profile[:, [0, -1]], 0.9) < 0.85 * np.quantile(profile, 0.995):
             yield Finding("unknown open beam", is_applied=False)
     if is_counts and open_beam <= 0:
@@ -73,7 +75,7 @@ def divide_by_the_open_beam(scan: Calibration) -> Outcome:
 
 def _are_counts_without_air(
     scan: Calibration, profile: np.ndarray, open_beam: float, seem_counts: bool, is_fraction: bool
-) -> bool:
+) -> Generator[Finding, None, bool]:
     """The two readings compete. The one that the mean view's shape speaks against has a threshold."""
     if not (is_fraction or seem_counts) or _MOST_TRANSMISSION < open_beam < MOST_INTEGRAL:
         return False
@@ -90,7 +92,10 @@ def _are_counts_without_air(
         if abs(bowl) < _CLEAR_BOWL or usual == (bowl > 0)
     }
     if len(verdicts) > 1 and is_fraction:
-        raise refusal("counts or integrals")
+        if min(misfits.values()) < SIGMAS:
+            raise refusal("counts or integrals")
+        yield Finding("guessed transmission" if bowl > 0 else "guessed integrals")
+        return bowl > 0
     return any(verdicts)
 
 

@@ -134,7 +134,7 @@ class _Search:
         # A shift by part of a pixel averages the noise of sharp views, which would pass for a gain.
         smooth = self.coarse_fit(_SIZES["fine"], None, SMOOTH)
         # In noise the views may wander off the detector, where nothing is left to miss.
-        if smooth.views.at(motion)[1].mean() < smooth.views.at(motion._replace(shifts=rest.shifts))[1].mean() / 2:
+        if smooth.views.at(motion)[1].mean() < smooth.views.at(motion._replace(shifts=rest.shifts))[1].mean() / 5:
             return rest
 
         def gains_over(simpler: Motion, floor: float = 0.0) -> bool:
