@@ -45,8 +45,9 @@ def reconstruct(
     save_model: Annotated[Path | None, Option(metavar="FILE", help="Save the model that --adapt trains.")] = None,
     save_alignment: Annotated[Path | None, Option(metavar="FILE", help="Also write IMOD's .xf and .tlt.")] = None,
     save_geometry: Annotated[Path | None, Option(metavar="FILE", help="Also write the calibrated vectors.")] = None,
-    segmentation: Annotated[Path | None, Option(metavar="PNG", help="Also write the thresholded image.")] = None,
+    segmentation: Annotated[Path | None, Option(metavar="FILE", help="Also write the thresholded image.")] = None,
     boundary: Annotated[Path | None, Option(metavar="PNG", help="Also write the edges over the image.")] = None,
+    hounsfield: Annotated[str | None, Option(metavar="WATER|auto", help="Write Hounsfield units.")] = None,
     report: Annotated[Path | None, Option(metavar="HTML", help="Also write a report on the result.")] = None,
     workers: Annotated[int | None, Option(metavar="N", help="Spread slices over N local processes.")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Spread slices over a Dask cluster.")] = None,
@@ -72,6 +73,7 @@ def reconstruct(
     from lti.io.writers import check_method, check_suffix
     from lti.networks import store
     from lti.networks.registry import import_network
+    from lti.pipeline.hounsfield import water_of
     from lti.pipeline.plan import Plan
     from lti.pipeline.reconstruct import make_plan
     from lti.pipeline.scan_file import ScanFile
@@ -79,14 +81,20 @@ def reconstruct(
     from lti.report.boundary import CrossViews, save_boundary
     from lti.report.changes import ChangedVoxels, save_changes
     from lti.report.preview import Preview
+    from lti.report.segmentation import SUFFIXES as VOLUME_SUFFIXES
+    from lti.report.segmentation import SegmentedVolume
     from lti.volume.stream import stream
     from lti.volume.time_series import check_time_axis, stream_steps
 
     (scan,), began = scans, time.monotonic()
     check_suffix(output)
     check_method(output, method)
+    mask = segmentation if segmentation and segmentation.suffix.lower() in VOLUME_SUFFIXES else None
+    segmentation = None if mask else segmentation
     extras = {
-        "--segmentation": (segmentation, ".png", Kind.SEGMENTATION),
+        "--segmentation": (mask, mask.suffix.lower(), Kind.RESULT)
+        if mask
+        else (segmentation, ".png", Kind.SEGMENTATION),
         "--boundary": (boundary, ".png", Kind.BOUNDARY),
         "--changes": (changes, ".csv", Kind.CHANGES),
         "--report": (report, ".html", Kind.REPORT),
@@ -104,6 +112,8 @@ def reconstruct(
         check_time_axis(output)
         if given := [flag for flag, (path, *_) in extras.items() if path] or (["--adapt"] if adapt else []):
             raise InputError(f"{given[0]} is for one volume: use --arc in place of --time-steps")
+    if hounsfield and (time_steps or output.suffix.lower() not in VOLUME_SUFFIXES):
+        raise InputError("--hounsfield is for one volume as .npy, .tif, .mrc, .zarr, .nii or .nii.gz")
     if changes and reference is None:
         raise InputError("--changes lists how the object differs from a reference, so it needs --reference FILE")
     if save_model and adapt is None:
@@ -142,17 +152,22 @@ def reconstruct(
             preview = Preview(len(plan.slices), with_fbp=bool(report)) if segmentation or boundary or report else None
             across = CrossViews(len(plan.slices)) if boundary and len(plan.slices) > 1 else None
             changed = ChangedVoxels() if plan.reference and (changes or report) else None
+            whole = SegmentedVolume() if mask else None
+            if water := hounsfield and water_of(hounsfield, file, plan):
+                plan = plan.noting(f"the image is written in Hounsfield units, with water at {water:.4g}.")
             with _runner(workers, scheduler, device) as runner:
-                watchers = [watcher for watcher in (preview, across, changed) if watcher]
+                watchers = [watcher for watcher in (preview, across, changed, whole) if watcher]
                 if time_steps:
                     series = (
                         Series(file, lambda: planned(file, plan.method)) if method == "auto" and not reference else None
                     )
                     result = stream_steps(steps, planned, plan, series, output, runner, _tell)
                 else:
-                    result = stream(file, plan, output, runner, watchers, _tell)
+                    result = stream(file, plan, output, runner, watchers, _tell, water or None)
         if save_alignment:
             file.alignment.save(save_alignment)
+        if whole and mask:
+            whole.save(mask, result)
         found = changed.changes(result.grid) if changed else None
         if changes and found is not None:
             save_changes(found, changes)

@@ -19,6 +19,8 @@ class Layout:
     """Identifies the work, so that only the same work takes up an interrupted run."""
     has_time: bool = False
     """``leading`` is then the time steps and the slices."""
+    water: float | None = None
+    """Its attenuation, if the image is to be written in Hounsfield units."""
 
     @property
     def count(self) -> int:
@@ -44,5 +46,6 @@ class Writer(ABC):
         return None
 
 
-def pixels_of(part: Reconstruction) -> np.ndarray:
-    return part.image.detach().cpu().numpy()
+def pixels_of(part: Reconstruction, water: float | None = None) -> np.ndarray:
+    pixels = part.image.detach().cpu().numpy()
+    return pixels if water is None else 1000 * (pixels / water - 1)

@@ -22,7 +22,7 @@ from lti.io.outputs import replacing
 from lti.io.pictures import display_range, grey, sheet_slices, tiled, write_png
 from lti.io.records import record_of, settings_of
 from lti.io.resuming import Journal
-from lti.io.surface_writer import SurfaceWriter
+from lti.io.stl import SurfaceWriter
 from lti.io.writer_base import Layout, Writer, pixels_of
 
 SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".h5", ".hdf5", ".mrc", ".zarr", ".nii", ".nii.gz", ".stl", ".vtu")
@@ -85,7 +85,7 @@ class _Raw(Writer):
         """Write the header, and return where the values begin."""
 
     def write(self, first: int, part: Reconstruction) -> None:
-        pixels = np.ascontiguousarray(pixels_of(part), self.dtype)
+        pixels = np.ascontiguousarray(pixels_of(part, self.layout.water), self.dtype)
         if self._offset is None:
             self._offset = self.create((*self.layout.leading, *pixels.shape[1:]), pixels.dtype, part)
         with self.path.open("r+b") as file:
@@ -156,7 +156,7 @@ class _Mrc(_Raw):
 
     def write(self, first: int, part: Reconstruction) -> None:
         super().write(first, part)
-        pixels = pixels_of(part)
+        pixels = pixels_of(part, self.layout.water)
         self._moments += pixels.sum(dtype=float), np.square(pixels, dtype=float).sum()
         self._range = min(self._range[0], pixels.min()), max(self._range[1], pixels.max())
 
@@ -203,7 +203,11 @@ class _Png(Writer):
 
     def write(self, first: int, part: Reconstruction) -> None:
         shown = sheet_slices(self.layout.count)
-        self._kept |= {index: image.copy() for index, image in enumerate(pixels_of(part), first) if index in shown}
+        self._kept |= {
+            index: image.copy()
+            for index, image in enumerate(pixels_of(part, self.layout.water), first)
+            if index in shown
+        }
 
     def finish(self, summary: Reconstruction) -> None:
         images = np.stack([self._kept[index] for index in sorted(self._kept)])

@@ -22,7 +22,7 @@ class ZarrWriter(ResumingWriter):
         self.axes = ("t", "z", "y", "x")[0 if layout.has_time else 1 if layout.leading else 2 :]
 
     def write(self, first: int, part: Reconstruction) -> None:
-        pixels = pixels_of(part)
+        pixels = pixels_of(part, self.layout.water)
         leading = self.layout.leading if self.layout.has_time else (self.layout.count,)
         array = self._level(0, (*leading, *pixels.shape[1:])[-len(self.axes) :], pixels.dtype)
         if self.layout.has_time:

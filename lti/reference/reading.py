@@ -10,7 +10,8 @@ from lti.core.errors import InputError
 from lti.core.memory import require_memory
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import as_real_tensor
-from lti.io.lazy import check_readable, reading
+from lti.io.lazy import check_readable
+from lti.io.stl import read_triangles
 from lti.io.voxels import read_voxels
 from lti.reference.surface import filled
 from lti.reference.volume import Lattice, Reference
@@ -62,13 +63,7 @@ def _margins(values: np.ndarray) -> np.ndarray:
 
 
 def _solid(path: Path, image: Lattice) -> Reference:
-    import meshio
-
-    with reading(path), np.errstate(over="ignore"):  # In meshio's test of whether the file is binary.
-        mesh = meshio.stl.read(path)
-    if "triangle" not in mesh.cells_dict or not np.isfinite(mesh.points).all():
-        raise InputError(f"{path} holds no surface of triangles")
-    points, pixel = mesh.points.astype(float) @ ARRAY_AXES.T, float(np.linalg.norm(image.steps[-1]))
+    points, pixel = read_triangles(path).reshape(-1, 3) @ ARRAY_AXES.T, float(np.linalg.norm(image.steps[-1]))
     lengths, field = np.ptp(points, axis=0), np.ptp(image.corners, axis=0).max() + pixel
     if not _SIZES[0] < lengths.max() / field < _SIZES[1]:
         raise InputError(
@@ -78,7 +73,7 @@ def _solid(path: Path, image: Lattice) -> Reference:
     shape = tuple(math.ceil(length / voxel) + 2 * _MARGIN for length in lengths)
     require_memory(20 * math.prod(shape), f"the solid of {path}", "use --bin")
     places = (points - (points.min(0) + points.max(0)) / 2) / voxel + (np.array(shape) - 1) / 2
-    values = filled(places[mesh.cells_dict["triangle"]], shape)
+    values = filled(places.reshape(-1, 3, 3), shape)
     if values is None or not values.any():
         raise InputError(f"{path} encloses no solid: close its holes, and turn all its faces outwards")
     return Reference(values, Lattice.centred(shape, voxel * ARRAY_AXES), path.name, is_surface=True)

@@ -33,17 +33,18 @@ def stream(
     runner: Runner = run_here,
     watchers: Sequence[Watcher] = (),
     tell: Callable[[str], None] = lambda _note: None,
+    water: float | None = None,
 ) -> Reconstruction:
     """Returns the batch that has the most signal, with the residual and the warnings of the whole volume.
 
-    ``tell`` gets what the user should know before a long run has ended.
+    ``tell`` gets what the user should know before a long run has ended. ``water`` is as in ``Layout``.
     """
     plan = replace(plan, is_image_alone=holds_the_image_alone(output) and not watchers)
     origin = plan.blocks[0].slices.start
     blocks = {block.slices.start - origin: block for block in plan.blocks}
     count = plan.blocks[-1].slices.stop - origin
     spacing = plan.grid.spacings[0] if plan.grid.ndim == 3 else file.slice_spacing
-    layout = Layout((count,) if file.is_stack else (), spacing, fingerprint(file, plan))
+    layout = Layout((count,) if file.is_stack else (), spacing, f"{fingerprint(file, plan)}{water or ''}", water=water)
     if plan.tiling is not None:
         return stream_tiles(file, plan, output, layout, runner, watchers, tell)
 

@@ -17,10 +17,12 @@ from scipy.spatial.transform import Rotation
 
 import lti
 from lti.core.changes import changes_of
+from lti.io.stl import read_triangles
 from lti.io.voxels import read_voxels
 from lti.phantoms.ellipsoids import Ellipsoid, project_ellipsoids
 from lti.pipeline.reconstruct import make_plan
 from lti.reference.surface import filled
+from tests.io.test_images import write_dicom
 from tests.objects import ELLIPSES, analytic, error, fan, parallel
 from tests.report.test_report import dom_of
 
@@ -291,3 +293,64 @@ def test_several_scans_each_get_their_files_and_one_that_fails_stops_no_other(lt
     assert "two scans are called first" in refused(
         "reconstruct", scans[0], tmp_path / "out/first.npy", *flags, "{name}.tif"
     )
+
+
+@pytest.mark.parametrize("water", ["1", "auto"])
+def test_hounsfield_units_and_a_whole_segmentation(lti_command, tmp_path, monkeypatch, water):
+    monkeypatch.chdir(tmp_path)
+    truth, scan = analytic(parallel(np.arange(0, 180, 3), 48), 48)
+    np.save("scan.npy", scan.sinogram.expand(20, -1, -1) * (torch.arange(20) > 1)[:, None, None])
+    flags = [
+        "--angles",
+        "0:177",
+        "--axes",
+        "slice,angle,detector",
+        "--size",
+        "48",
+        "--pixel-size",
+        "1",
+        "--method",
+        "fbp",
+        "--no-mend",
+    ]
+    outputs = ["-o", "body.nii.gz", "--segmentation", "mask.tif", "--hounsfield", water]
+    assert lti_command("reconstruct", "scan.npy", *flags, *outputs).status == 0
+    image, mask = nibabel.load("body.nii.gz").get_fdata().T, read_voxels(tmp_path / "mask.tif").values
+    assert [np.median(image[9][truth == value]) for value in (0, 1)] == pytest.approx([-1000, 0], abs=20)
+    assert not mask[:2].any()
+    assert np.mean(mask[2:] == (truth > 0.55).numpy()) > 0.98
+
+
+def test_a_dicom_series_is_read_in_the_order_of_its_places(tmp_path):
+    volume = np.random.default_rng(0).integers(100, 2000, (4, 6, 5), np.uint16)
+    for number, index in enumerate([2, 0, 3, 1]):
+        place = {"ImagePositionPatient": [0, 0, 2.5 * index], "ImageOrientationPatient": [1, 0, 0, 0, 1, 0]}
+        write_dicom(tmp_path / f"{number}.dcm", volume[index], PixelSpacing=[0.5, 0.7], **place)
+    values, spacings = read_voxels(tmp_path)
+    assert np.corrcoef(values.ravel(), volume.ravel())[0, 1] > 0.9
+    assert spacings == pytest.approx((2.5, 0.5, 0.7))
+
+
+@pytest.mark.parametrize("kind", ["stack", "thick slices"])
+def test_a_reference_of_cubes_serves_slices_of_another_spacing(kind):
+    grid = lti.Grid((12, 40, 40), 1.0, 2.0)
+    truth, earlier = drawn(PART, grid=grid), torch.from_numpy(drawn(PART, (70, 5), (1, 1, -1)))
+    if kind == "stack":
+        views = lti.Radon(parallel(ARC, 40), lti.Grid((120, 120), 1 / 3))(
+            drawn(PART, grid=lti.Grid((12, 120, 120), 1 / 3, 2.0))
+        )
+        scan = lti.Scan(views, parallel(ARC, 40), lti.Grid((40, 40), 1.0, 2.0))
+    else:
+        scan = lti.Scan(scan_of(PART).sinogram.double(), GEOMETRIES["cone"], grid)
+    result = lti.reconstruct(
+        scan, "tv", reference=lti.Reconstruction(earlier, earlier, 0, GRID, scan.geometry.wedge, "tv")
+    )
+    assert error(result.image, truth) < 0.1
+    assert result.changes() == []
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n\r\n", "\r"])
+def test_a_cad_model_as_text_is_the_binary_one(folder, ending):
+    meshio.read("part.stl").write("text.stl", binary=False)
+    (folder / "text.stl").write_bytes((folder / "text.stl").read_text().upper().replace("\n", ending).encode())
+    np.testing.assert_allclose(read_triangles(folder / "text.stl"), read_triangles(folder / "part.stl"), 1e-6)

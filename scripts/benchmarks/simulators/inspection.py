@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 from lti.core.cone_beam import ConeBeam
 from lti.core.grid import Grid
 from lti.core.scan import Scan
+from lti.io.stl import read_triangles
 from lti.phantoms.simulate import OVERSAMPLING, measure_volume
 from lti.reference.surface import filled
 
@@ -33,10 +34,9 @@ class Inspection(NamedTuple):
 
 def triangles_of(path: Path, side: int) -> np.ndarray:
     """[triangle, corner, xyz] about the origin, so large that any pose fits an image of that ``side``."""
-    with np.errstate(over="ignore"):  # In meshio's test of whether the file is binary.
-        mesh = meshio.read(path)
-    points = mesh.points - (mesh.points.min(0) + mesh.points.max(0)) / 2
-    return (points * 0.44 * side / np.linalg.norm(points, axis=1).max())[mesh.cells_dict["triangle"]]
+    triangles = read_triangles(path)
+    triangles -= (triangles.min((0, 1)) + triangles.max((0, 1))) / 2
+    return triangles * 0.44 * side / np.linalg.norm(triangles, axis=-1).max()
 
 
 def write_stl(triangles: np.ndarray, path: Path) -> None:

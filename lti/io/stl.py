@@ -1,5 +1,6 @@
-"""A volume's surface as an STL file."""
+"""Surfaces as STL files."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,26 @@ from lti.core.errors import InputError
 from lti.core.memory import require_memory
 from lti.core.reconstruction import Reconstruction, otsu_threshold
 from lti.io.authorship import STL_TITLE
+from lti.io.lazy import reading
 from lti.io.writer_base import Layout, Writer, pixels_of
 
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")])
+
+
+def read_triangles(path: Path) -> np.ndarray:
+    """[triangle, corner, xyz]. Some programs begin a binary file as a text, so its length tells.
+
+    meshio's reader of the text fails on an empty line.
+    """
+    with reading(path):
+        count = int.from_bytes(np.fromfile(path, np.uint8, 4, offset=len(STL_TITLE)), "little")
+        if 0 <= path.stat().st_size - len(STL_TITLE) - 4 - count * _FACET.itemsize < _FACET.itemsize:
+            corners = np.fromfile(path, _FACET, count, offset=len(STL_TITLE) + 4)["corners"].astype(float)
+        else:
+            corners = np.array(re.findall(r"(?i)\bvertex\s+(\S+)\s+(\S+)\s+(\S+)", path.read_text("latin-1")), float)
+    if not corners.size or corners.size % 9 or not np.isfinite(corners).all():
+        raise InputError(f"{path} holds no whole surface of triangles: it may be damaged or cut short")
+    return corners.reshape(-1, 3, 3)
 
 
 class SurfaceWriter(Writer):
