@@ -349,6 +349,7 @@ def test_a_reference_of_cubes_serves_slices_of_another_spacing(kind):
     assert result.changes() == []
 
 
+@pytest.mark.filterwarnings("ignore:overflow")  # In meshio.
 @pytest.mark.parametrize("ending", ["\n", "\r\n\r\n", "\r"])
 def test_a_cad_model_as_text_is_the_binary_one(folder, ending):
     meshio.read("part.stl").write("text.stl", binary=False)
