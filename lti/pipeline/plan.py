@@ -80,7 +80,7 @@ class Plan:
     def for_block(self, block: Block) -> "Plan":
         """The plan for ``block.rows`` alone, which is all that a worker needs."""
         region = self.region.for_rows(self.geometry, block.rows)
-        reference = self.reference and self.reference.within(region)
+        reference = self.reference and self.reference.within(region, block.rows)
         return replace(self, region=region, blocks=(block,), adapted=None, reference=reference)
 
     def rays(self, scan: Scan, rows: range) -> Scan:
@@ -88,7 +88,7 @@ class Plan:
         geometry, is_direct = self.geometry.rows(as_slice(rows)), METHODS[self.method].is_direct
         scan = moved(replace(scan, geometry=geometry, levels=self.levels), self.device, self.dtype)
         scan = scan if len(self.views) == len(geometry.angles_deg) else scan.views(self.views)
-        scan = self.reference.matched(scan) if self.reference else scan
+        scan = self.reference.matched(self.reference.still(scan, rows)) if self.reference else scan
         if self.region.loses_rays:
             staying = torch.from_numpy(rays_inside(self.region, scan.geometry)).to(scan.sinogram)
             scan = replace(scan, weights=staying * (self.levels.ray_weight if scan.weights is None else scan.weights))
@@ -130,12 +130,18 @@ class Plan:
         if (rays := self.oblique_rays) is not None and not self.is_image_alone:
             solved = replace(solved, visible=visible_volume(solved.image, rays))
         residual, result = solved.data_residual, self.in_image(replace(solved, data_residual=None), block.slices)
-        if residual is not None and self._is_squashed:
-            geometry = self.geometry.rows(as_slice(block.rows)).views(self.views)
-            residual = residual * length_shares(geometry, 1 / self.grid.stretch).to(residual)
+        residual = None if residual is None else self.as_measured(residual, block.rows)
         result = replace(result, data_residual=self._own_residual(residual, block), unit=scan.unit)
         result = result.with_tensors(lambda values: values.to(scan.sinogram.device))
         return result.with_tensors(lambda values: values.to(scan.sinogram) if values.is_floating_point() else values)
+
+    def as_measured(self, rays: Tensor, rows: range) -> Tensor:
+        """From line integrals in the method's space, which is squashed for thick slices, to the scan's."""
+        if not self._is_squashed:
+            return rays
+        return rays * length_shares(self.geometry.rows(as_slice(rows)).views(self.views), 1 / self.grid.stretch).to(
+            rays
+        )
 
     @property
     def oblique_rays(self) -> np.ndarray | None:

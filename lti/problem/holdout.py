@@ -31,7 +31,8 @@ class HoldoutTest:
             count = max(1, round(share * len(views)))
             kept.append(views[count:-count])
             scored += [views[: (count + 1) // 2], views[-((count + 1) // 2) :]]
-        self.kept, self._scored, self._grid = scan.views(np.concatenate(kept)), scan.views(np.concatenate(scored)), grid
+        self.kept_views = np.concatenate(kept)
+        self.kept, self._scored, self._grid = scan.views(self.kept_views), scan.views(np.concatenate(scored)), grid
 
     @torch.no_grad()
     def errors(self, images: list[Tensor]) -> list[float]:

@@ -101,6 +101,16 @@ class Redescribed(Source):
         return replace(self._source.read(rows), geometry=self.geometry.rows(as_slice(rows)))
 
 
+class SomeSlices(Source):
+    """Of a stack."""
+
+    def __init__(self, source: Source, rows: range) -> None:
+        self._source, self._rows, self.geometry, self.row_count = source, rows, source.geometry, len(rows)
+
+    def read(self, rows: range) -> Scan:
+        return self._source.read(self._rows[as_slice(rows)])
+
+
 def sampled_rows(row_count: int, geometry: Geometry) -> range:
     most = rays_at_once() // math.prod(geometry.shape[-2:])
     return spread_over(range(row_count), min(max(most, 1), MOST_SAMPLED_SLICES))

@@ -79,7 +79,8 @@ def pyramid_of(
     places = corners @ directions.T / pixel_size
     low, high = places.min(0) - 0.5, places.max(0) + 0.5
     sides = high - low if geometry.couples_rows else np.r_[source.row_count, 2 * np.maximum(-low, high)[1:]]
-    factor = math.ceil(max((sides.prod() / most_voxels) ** (1 / 3), sides[1:].max() / _FINEST_SIDE))
+    longest = _FINEST_SIDE if math.isfinite(most_voxels) else math.inf
+    factor = math.ceil(max((sides.prod() / most_voxels) ** (1 / 3), sides[1:].max() / longest, 1))
     views, binned = views[geometry.views(views).path[0]], np.array([1, 1])
     pyramid: list[Views] = []
     while not pyramid or sides[1:].max() / factor >= _COARSEST_SIDE:

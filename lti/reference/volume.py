@@ -124,10 +124,25 @@ class Registered:
     """Of the image's voxels."""
     density: float = 0.0
     """Of the object's bright parts."""
+    motion_rays: Tensor | None = None
+    """What the object's motion adds to the scan, from ``first_row`` on."""
+    first_row: int = 0
 
-    def within(self, region: Region) -> Self:
-        """With only what a worker needs for that region."""
-        return replace(self, reference=self.reference.around(Lattice.of(region, self.stretch).grown()))
+    def within(self, region: Region, rows: range) -> Self:
+        """With only what a worker needs for that region and these rows of the scan."""
+        reference = self.reference.around(Lattice.of(region, self.stretch).grown())
+        rays = None if self.motion_rays is None else self._motion_in(rows)
+        return replace(self, reference=reference, motion_rays=rays, first_row=rows.start)
+
+    def still(self, scan: Scan, rows: range) -> Scan:
+        """These rows of the scan, as if the object had not moved."""
+        if self.motion_rays is None:
+            return scan
+        return replace(scan, sinogram=scan.sinogram - self._motion_in(rows).to(scan.sinogram))
+
+    def _motion_in(self, rows: range) -> Tensor:
+        assert self.motion_rays is not None
+        return self.motion_rays[(np.array(rows, int) - self.first_row).clip(0, len(self.motion_rays) - 1)]
 
     def for_voxels(self, lattice: Lattice) -> Self:
         return replace(self, reference=self.reference.for_voxels(lattice))

@@ -63,8 +63,8 @@ def stream_steps(
         summary = replace(summary, residual=residual, warnings=tuple(dict.fromkeys(warnings)))
         if series and any(helped):
             summary = summary.noting(
-                f"{sum(helped)} of {len(steps)} steps change little, and were solved as changes from the image of "
-                "all the views. Use --method cascade to solve each alone."
+                f"{sum(helped)} of {len(steps)} steps were solved as changes from the image of all the views, or from "
+                "that of their neighbours with the motion undone. Use --method cascade to solve each alone."
             )
         _join(paths, summary, plan.grid.spacings[0] if plan.grid.ndim == 3 else steps[0].slice_spacing, output)
     return summary
