@@ -5,10 +5,11 @@ ramp filter, on ever finer voxels.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import interpolate
 
@@ -18,7 +19,7 @@ from lti.operators.gradient import Gradient
 from lti.operators.radon import Radon
 from lti.problem.problem import Problem
 from lti.reference.views import Views
-from lti.reference.volume import Lattice, Reference
+from lti.reference.volume import Lattice, Reference, Registered
 from lti.reference.warp import add_gradients, warped
 
 _FIRST_ITERATIONS = 60
@@ -27,6 +28,8 @@ _ITERATIONS_BY_DIGITS = ((3.5, 5.5), (40, 15))
 _START_DATA_STEPS = 6
 _CELL = 6
 """In voxels, between the points that the velocity is given at."""
+_CELLS_OF_A_WARP = 8
+"""Across the image. Finer ones would take real changes for a deformation."""
 _IMAGE_RATE = 0.05
 _VELOCITY_RATE = 0.3
 """Adam's first steps, in typical attenuations and in voxels."""
@@ -69,13 +72,25 @@ def fitted_motion(pyramid: list[Views], times: np.ndarray, start: Motion | None 
     return start
 
 
-def _improved(start: Motion | None, views: Views, times: np.ndarray) -> Motion:
-    problem, cells = Problem.of(views.scan, views.scan.default_grid()), _cells(views.lattice)
+def fitted_warp(pyramid: list[Views], registered: Registered) -> Reference:
+    """The reference, smoothly deformed to fit the views. That is a motion whose image is known."""
+    velocity: tuple[Reference, ...] = ()
+    for views in pyramid:
+        image = Reference(registered.for_voxels(views.lattice).on(views.lattice).numpy(), views.lattice, "")
+        times = np.ones(views.scan.sinogram.shape[1])
+        velocity = _improved(Motion(image, velocity), views, times, is_image_known=True).velocity
+    reference = registered.reference
+    shifts = Motion(reference, velocity).velocity_on(reference.lattice).numpy()
+    places = np.indices(reference.values.shape, np.float32) - shifts
+    return replace(reference, values=ndimage.map_coordinates(reference.values, places, mode="nearest"))
+
+
+def _improved(start: Motion | None, views: Views, times: np.ndarray, is_image_known: bool = False) -> Motion:
+    problem = Problem.of(views.scan, views.scan.default_grid())
+    cells = _cells(views.lattice, max(_CELL, max(views.lattice.shape) / _CELLS_OF_A_WARP) if is_image_known else _CELL)
     unit, shape = float(problem.attenuation.mean()), views.lattice.shape
-    if start is None:
-        image, coarse = problem.data_steps(problem.zeros(), _START_DATA_STEPS), torch.zeros(3, *cells.shape)
-    else:
-        image, coarse = start.image.on(views.lattice, 1) / unit, start.velocity_on(cells, views.lattice)
+    image = start.image.on(views.lattice, 1) / unit if start else problem.data_steps(problem.zeros(), _START_DATA_STEPS)
+    coarse = start.velocity_on(cells, views.lattice) if start and start.velocity else torch.zeros(3, *cells.shape)
     weight = max(_TV_OVER_NOISE * float(problem.misfit.mean()) / problem.ray_density**0.5, _LEAST_TV)
     stiffness = _STIFFNESS * weight**2 * shape[0] / cells.shape[0]
     moments = _moments(times, coarse, problem.geometry, problem.radon.grid)
@@ -98,7 +113,9 @@ def _improved(start: Motion | None, views: Views, times: np.ndarray) -> Motion:
             add_gradients(image, velocity, time, radon.adjoint(misfit[:, chosen]))
         coarse.grad = _along_each_axis(velocity.grad, [each.T for each in spreads])
         coarse.grad += 2 * stiffness * cell_differences.adjoint(cell_differences(coarse))
-        for group, rate in zip(optimiser.param_groups, (_IMAGE_RATE, _VELOCITY_RATE), strict=True):
+        for group, rate in zip(
+            optimiser.param_groups, (0 if is_image_known else _IMAGE_RATE, _VELOCITY_RATE), strict=True
+        ):
             group["lr"] = rate * min(1, 2 * (1 - done / iterations))
         optimiser.step()
         image.copy_(problem.feasible(image))
@@ -124,13 +141,13 @@ def _moments(
 ) -> list[tuple[np.ndarray, float, Radon]]:
     """Groups of views, and the time and the projector of each. An unknown motion gets some more than the fewest."""
     travel = np.ptp(times) * float(velocity.abs().max()) or 2 * _MOMENTS[0]
-    groups = np.array_split(np.argsort(times), min(int(np.clip(travel, *_MOMENTS)), len(times)))
+    groups = np.array_split(np.argsort(times), min(int(np.clip(travel, *_MOMENTS)), len(np.unique(times))))
     return [(views, float(times[views].mean()), Radon(geometry.views(views), grid)) for views in groups]
 
 
-def _cells(lattice: Lattice) -> Lattice:
+def _cells(lattice: Lattice, width: float) -> Lattice:
     """With the same corners."""
-    shape = tuple(math.ceil((side - 1) / _CELL) + 1 for side in lattice.shape)
+    shape = tuple(math.ceil((side - 1) / width) + 1 for side in lattice.shape)
     factors = np.maximum(np.array(lattice.shape) - 1, 1) / np.maximum(np.array(shape) - 1, 1)
     return Lattice(shape, lattice.first, factors[:, None] * lattice.steps)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from lti.core.progress import steps
 from lti.problem.problem import Problem
 from lti.reference.views import Views
-from lti.reference.volume import Reference, Registered, centroid_of, inner
+from lti.reference.volume import Reference, Registered, centroid_of, inner, unhardened
 
 _TURNS = 18
 _SIDES = Rotation.from_euler("xy", [(0, 0), (90, 0), (180, 0), (270, 0), (0, 90), (0, 270)], degrees=True)
@@ -63,16 +63,30 @@ def register(reference: Reference, pyramid: list[Views], stretch: float) -> tupl
     return _registered(best.of(reference, centroid), best.response, pyramid[-1], stretch), best
 
 
+def registered_again(reference: Reference, views: Views, stretch: float) -> Registered:
+    """From where it lies."""
+    fit = _Fit(reference, reference.centroid, views.for_pose(), is_rough=False, order=3)
+    pose = fit.improved(Pose(Rotation.identity(), reference.centroid), _FIRST_STEPS)
+    return _registered(pose.of(reference, reference.centroid), pose.response, views, stretch)
+
+
 def _registered(reference: Reference, response: tuple[float, ...], views: Views, stretch: float) -> Registered:
     """Whichever of the reference and the scan is sharper gets the other's blur."""
     (gain, bend, *curvatures), geometry = response, views.scan.geometry
     gain = max(gain, 1e-30)
-    hardening = float(np.clip(bend / gain**2, -_MOST_HARDENING / float(views.scan.sinogram.max()), 0))
+    gain, hardening = _with_possible_hardening(gain, bend / gain**2, views.scan.sinogram)
     pitches = np.array([geometry.row_pitch or np.linalg.norm(views.lattice.steps[0]), geometry.axis_spacing])
-    variances = (2 * np.array(curvatures) / gain).clip(*_VARIANCES) * pitches**2
+    variances = (2 * np.array(curvatures) / max(response[0], 1e-30)).clip(*_VARIANCES) * pitches**2
     blur = max(0.0, float(variances.max()))
     rows, columns = ((blur - variances) / pitches**2).clip(0, -_VARIANCES[0]).tolist()
     return Registered(reference, gain, blur, (rows, columns), hardening, stretch)
+
+
+def _with_possible_hardening(gain: float, hardening: float, data: Tensor) -> tuple[float, float]:
+    """Where all paths are about as long, as through a sheet, each mimics the other. The typical ray keeps its value."""
+    possible = float(np.clip(hardening, -_MOST_HARDENING / float(data.max()), 0))
+    typical = data.square().sum() / data.abs().sum()
+    return gain * float(unhardened(typical, possible) / unhardened(typical, hardening)), possible
 
 
 def _starts(reference: Reference, views: Views) -> list[Pose]:

@@ -159,9 +159,14 @@ class Registered:
 
     def matched(self, scan: Scan) -> Scan:
         """Without its hardening, and no sharper than the reference's projections."""
-        data = 2 * scan.sinogram / (1 + (1 + 4 * self.hardening * scan.sinogram).clamp_min(0).sqrt())
+        data = unhardened(scan.sinogram, self.hardening)
         rows, columns = self.data_blurs
         return with_blurred_rows(with_blurred_rows(replace(scan, sinogram=data), rows), columns, 2)
+
+
+def unhardened(data: Tensor, hardening: float) -> Tensor:
+    """The p for which p + hardening·p² is the data."""
+    return 2 * data / (1 + (1 + 4 * hardening * data).clamp_min(0).sqrt())
 
 
 def centroid_of(values: np.ndarray, lattice: Lattice) -> np.ndarray:

@@ -5,13 +5,14 @@ turned, tilted and shifted. The truth is FDK of the even views. The wrong refere
 image, and an outdated one that is warped by 3 voxels and has lost a quarter. Pictures go to runs/reference.png.
 flaws: the five CAD parts, 96 voxels across in an unknown pose, with 12% hardening and 0.5% noise. A flaw is found if
 a listed change lies within 3 voxels of it. A crack is a disc of 8 voxels that is 1 thick.
+bent: test slices of 96² with 0.5% noise, whose reference is the truth, displaced by a smooth random field.
 time: the whole run on a part of 256³ at 40°.
 """
 
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from scipy.spatial.transform import Rotation
 
 from lti.core.grid import Grid
 from lti.core.reconstruction import Reconstruction
+from lti.evaluation.datasets import Setting, simulated_cases
 from lti.evaluation.metrics import relative_error
 from lti.io.clinical import data_folder
 from lti.pipeline.reconstruct import reconstruct
@@ -41,7 +43,7 @@ _FOUND_WITHIN = 3
 
 
 def run() -> Iterator[dict[str, Any]]:
-    yield from chain(real(), flaws(), timed())
+    yield from chain(real(), bent(), flaws(), timed())
 
 
 def real(names: Sequence[str] = ("walnut", "molar", "cylinder")) -> Iterator[dict[str, Any]]:
@@ -95,7 +97,20 @@ def _outdated(volume: np.ndarray) -> np.ndarray:
     return warped
 
 
-def flaws(arcs: Sequence[int] = (20, 40, 90), seed: int = 1000) -> Iterator[dict[str, Any]]:
+def bent(arcs: Sequence[int] = (40, 70, 100, 130)) -> Iterator[dict[str, Any]]:
+    for arc in arcs:
+        ratios, rng = [], np.random.default_rng(arc)
+        for name, pixels in product(("ellipses", "shapes", "holes", "polygons", "ct"), (0.3, 0.8, 2)):
+            case = simulated_cases(Setting(name, 96, arc, 0.005), "test", 4)[rng.integers(4)]
+            field = ndimage.gaussian_filter(rng.normal(size=(2, 96, 96)), (0, 12, 12), mode="wrap")
+            reference = ndimage.map_coordinates(case.truth, np.indices((96, 96)) + pixels * field / field.std())
+            alone, helped = (reconstruct(case.scan, reference=each).image for each in (None, reference))
+            ratios.append(relative_error(helped, case.truth) / relative_error(alone, case.truth))
+        harmful = f"{sum(ratio > 1.05 for ratio in ratios)} of {len(ratios)}"
+        yield {"arc": arc, "bent: median ratio": np.median(ratios), "largest": max(ratios), "over 1.05": harmful}
+
+
+def flaws(arcs: Sequence[int] = (20, 40, 90), seed: int = 2000) -> Iterator[dict[str, Any]]:
     parts = [triangles_of(path, 96) for path in sorted((data_folder() / "parts").glob("*.stl"))]
     for arc in arcs:
         found: dict[str, list[bool]] = {name: [] for name in _FLAWS}

@@ -17,10 +17,12 @@ from scipy.spatial.transform import Rotation
 
 import lti
 from lti.core.changes import changes_of
+from lti.evaluation.datasets import Setting, simulated_cases
 from lti.io.stl import read_triangles
 from lti.io.voxels import read_voxels
 from lti.phantoms.ellipsoids import Ellipsoid, project_ellipsoids
 from lti.pipeline.reconstruct import make_plan
+from lti.reference.register import _with_possible_hardening
 from lti.reference.surface import filled
 from tests.io.test_images import write_dicom
 from tests.objects import ELLIPSES, analytic, error, fan, parallel
@@ -104,6 +106,26 @@ def test_a_wrong_reference_does_not_reach_the_image(table):
     assert "was not used" in result.warnings[-1]
     with pytest.raises(lti.InputError, match="needs a --reference"):
         result.changes()
+
+
+@pytest.mark.parametrize(("objects", "arc", "most"), [("ellipses", 40, 0.45), ("holes", 100, 1.05)])
+def test_a_bent_reference_is_warped_or_else_left_out(objects, arc, most):
+    case = simulated_cases(Setting(objects, 96, arc, 0.005), "validation", 2)[objects == "holes"]
+    field = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(2, 96, 96)), (0, 12, 12), mode="wrap")
+    bent = ndimage.map_coordinates(case.truth, np.indices((96, 96)) + (0.3 if most > 1 else 0.7) * field / field.std())
+    plain, same, warped = (lti.reconstruct(case.scan, reference=each) for each in (None, case.truth, bent))
+    assert same.reference is not None
+    assert "warped" not in " ".join(same.notes)
+    assert error(warped.image, case.truth) < most * error(plain.image, case.truth)
+
+
+@settings(max_examples=20)
+@given(hardening=st.floats(-0.3, 0.3), length=st.floats(0.5, 1))
+def test_a_gain_makes_up_for_a_hardening_that_is_impossible(hardening, length):
+    value = 1.3 * length + hardening * (1.3 * length) ** 2
+    gain, possible = _with_possible_hardening(1.3, hardening, torch.full((9,), value))
+    assert -0.2001 <= possible * value <= 0
+    assert gain * length + possible * (gain * length) ** 2 == pytest.approx(value, rel=1e-3)
 
 
 def test_blocks_tiles_and_a_region_give_the_image_of_one_piece(monkeypatch):

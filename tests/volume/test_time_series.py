@@ -105,7 +105,9 @@ def test_steps_follow_a_steady_motion(slices, lti_command, tmp_path):
     np.save(tmp_path / "s.npy", views + np.random.default_rng(0).normal(0, 0.003 * views.max(), views.shape))
     flags = ["--angles", "0:476", "--no-mend", "--time-steps", 5, "--size", side, "-o", tmp_path / "v.npy"]
     flags += (
-        [] if slices == 1 else ["--geometry", "cone", "--source-origin", 100, "--source-detector", 200, "--detector-spacing", 2]
+        []
+        if slices == 1
+        else ["--geometry", "cone", "--source-origin", 100, "--source-detector", 200, "--detector-spacing", 2]
     )
     errors = []
     for method in ("cascade", "auto"):
