@@ -44,7 +44,20 @@ def plate(rng: Generator, points: Tensor) -> Tensor:
     return 1 + (2 * depth + 0.5).clamp(0, 1) * (label - 0.5).sign()
 
 
-MATERIALS: dict[str, Solid] = {**SOLIDS, "plate": plate}
+def simple_solids(rng: Generator, points: Tensor) -> Tensor:
+    """A box, a ball and an upright cylinder in air, each of its own size and density."""
+    half, turn, values = float(points[..., 0].max()), rng.uniform(0, 2 * math.pi), torch.zeros(points.shape[:-1])
+    for number in range(3):
+        angle = turn + 2 * math.pi * number / 3
+        centre = half * points.new_tensor([0.48 * math.cos(angle), 0.48 * math.sin(angle), rng.uniform(-0.2, 0.2)])
+        offsets = (points - centre).abs()
+        across = offsets[..., :2].amax(-1) if number == 0 else offsets[..., :2].norm(dim=-1)
+        distance = offsets.norm(dim=-1) if number == 1 else across.maximum(offsets[..., 2] / 1.5)
+        values += rng.uniform(0.5, 1) * (2 * (rng.uniform(0.22, 0.32) * half - distance) + 0.5).clamp(0, 1)
+    return values
+
+
+MATERIALS: dict[str, Solid] = {**SOLIDS, "plate": plate, "simple-solids": simple_solids}
 
 
 def material_of(volume: Tensor) -> Solid:

@@ -20,6 +20,8 @@ from lti.solvers.fista import Fista, FistaState
 from lti.solvers.penalties import sparsity
 
 SCALE_GROWTH = 2.0
+_FILLING_STEPS = 60
+"""No non-negative image has exactly the same projections, so many more steps raise the error again."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class CurveletOptions(Options):
     scale_growth: float = option(SCALE_GROWTH, "the ratio of each scale's weight to that of the next coarser one")
     directions: tuple[int, ...] | None = option(None, "the number of directions at each scale, coarse to fine")
     momentum: bool = option(True, "use FISTA, or else ISTA")
-    nonnegative: bool = option(True, "set negative values of the final image to 0")
+    nonnegative: bool = option(True, "end with the nearest image that has the same projections and f ≥ 0")
 
 
 def curvelet(scan: Scan, grid: Grid, options: CurveletOptions) -> Reconstruction:
@@ -89,7 +91,10 @@ def _reconstruct(name: str, scan: Scan, grid: Grid, options: CurveletOptions, we
         even = Synthesis(replace(problem, ray_weights=None), frame, options.scale_growth)
         opening = even.solver(problem.data, weight, options.momentum)
         start = opening.run(opening.start(start), (count + 1) // 2, label=name).x
-    x = problem.feasible(synthesis.image(solver.run(solver.start(start), count, label=name)))
+    x = synthesis.image(solver.run(solver.start(start), count, label=name))
+    if problem.nonnegative:
+        # Without its invisible part an image dips far below zero. Merely cutting that off would spoil the fit.
+        x = problem.with_data(problem.radon(x)).data_steps(problem.feasible(x), _FILLING_STEPS)
     chosen = {
         "weight": problem.physical_weight(weight),
         "directions": frame.directions,

@@ -20,6 +20,7 @@ from lti.solvers.cp_regression import CpRegression, CpState, decompose
 _RANKS = (1, 2, 3, 4, 6, 8, 11, 15, 21, 30, 42, 60, 85, 120)
 _MOST_RANK = 1000
 _HELD_OUT_SHARE = 0.15
+_ROUGH_STEPS = 12
 _TRIAL_SWEEPS = 8
 _TRIAL_SIDE = 128
 
@@ -31,7 +32,7 @@ class LowRankOptions(Options):
     rank: int | None = option(None, "the rank, by default the one that best predicts held-out rays")
     mix: float = option(2.0, "λ of the elastic net, from 1 (lasso) to 2 (ridge)")
     tolerance: float = option(1e-4, "ε: stop when a sweep lowers the objective by less than this share")
-    volume: bool = option(False, "fit all slices at once, with three factors")
+    volume: bool = option(False, "fit a stack's slices at once, with three factors, as with any 3D geometry")
 
 
 def lowrank(scan: Scan, grid: Grid, options: LowRankOptions) -> Reconstruction:
@@ -43,15 +44,15 @@ def lowrank(scan: Scan, grid: Grid, options: LowRankOptions) -> Reconstruction:
     problem = Problem.of(scan, grid)
     require_memory(100 * problem.zeros().numel(), "fitting these slices at once", "use --slices, or a smaller --size")
     rho = float(problem.chosen_weight(options.weight, automatic_weight(problem)).mean())
-    parts = [slice(None)] if options.volume and len(problem.data) > 1 else range(len(problem.data))
+    is_whole = problem.geometry.couples_rows or (options.volume and len(problem.data) > 1)
     images, ranks = [], []
-    for part in parts:
-        rank = options.rank or _held_out_rank(problem, part, rho, options.mix)
-        solver = regression(problem, part, rho, options.mix)
-        start = solver.start(decompose(_rough_image(problem, part), rank))
+    for part in [problem] if is_whole else [problem.of_slices([index]) for index in range(len(problem.data))]:
+        solver = regression(part, rho, options.mix)
+        rough = part.data_steps(part.zeros(), _ROUGH_STEPS).squeeze(0)
+        start = solver.start(decompose(rough, options.rank or _held_out_rank(part, rho, options.mix)))
         budget = options.iterations or iteration_budget(problem, 100)
         state: CpState = solver.run(start, budget, label="lowrank", until=lambda state: state.fall < options.tolerance)
-        images.append(state.x.view(-1, *grid.shape))
+        images.append(state.x.view(part.shape))
         ranks.append(state.factors[0].shape[1])
     weight = problem.physical_weight(torch.tensor(rho))
     chosen = {"weight": weight, "rank": max(ranks)}
@@ -63,49 +64,41 @@ def automatic_weight(problem: Problem) -> Tensor:
     return 2 * problem.misfit * (problem.ray_density * problem.grid.extent) ** 0.5
 
 
-def regression(problem: Problem, part: int | slice, rho: float, mix: float, used: Tensor | float = 1.0) -> CpRegression:
-    """For one slice or for all, on the rays where ``used`` is 1."""
-    whole = _part_of(problem, part)
-    (radon, data), shape = whole.least_squares(), problem.zeros()[part].shape
+def regression(problem: Problem, rho: float, mix: float, used: Tensor | float = 1.0) -> CpRegression:
+    """With two factors for one slice and three for more, on the rays where ``used`` is 1."""
+    radon, data = problem.least_squares()
 
     def forward(x: Tensor) -> Tensor:
-        return radon(x.view(-1, *shape[-2:])).view(problem.data[part].shape) * used
+        return radon(x.reshape(problem.shape)) * used
 
     def adjoint(residuals: Tensor) -> Tensor:
-        return radon.adjoint(residuals.view(data.shape)).view(shape)
+        return radon.adjoint(residuals).squeeze(0)
 
-    data_used = data.view(problem.data[part].shape) * used
-    return CpRegression(forward, adjoint, data_used, rho, mix, typical_curvature=4 * problem.ray_density)
-
-
-def _part_of(problem: Problem, part: int | slice) -> Problem:
-    return problem.of_slices([part] if isinstance(part, int) else part)
+    return CpRegression(forward, adjoint, data * used, rho, mix, typical_curvature=4 * problem.ray_density)
 
 
-def _rough_image(problem: Problem, part: int | slice) -> Tensor:
-    chosen = _part_of(problem, part)
-    return chosen.data_steps(chosen.zeros(), 12).view(problem.zeros()[part].shape)
-
-
-def _held_out_rank(problem: Problem, part: int | slice, rho: float, mix: float) -> int:
+def _held_out_rank(problem: Problem, rho: float, mix: float) -> int:
     """Climb the ranks until two in a row predict unseen rays no better."""
     if problem.grid.extent > 1.5 * _TRIAL_SIDE:
         coarse = rescaled(problem, problem.grid.extent / _TRIAL_SIDE).problem
         problem, rho = coarse, rho * float(automatic_weight(coarse).mean() / automatic_weight(problem).mean())
-    data = problem.data[part]
+    data = problem.data
     used = (torch.rand(data.shape, generator=torch.Generator().manual_seed(0)) > _HELD_OUT_SHARE).to(data)
-    solver = regression(problem, part, rho, mix, used)
+    solver = regression(problem, rho, mix, used)
     # The start must not have seen the held-out rays either: they are filled in from the image as it improves.
-    rough, problem = problem.zeros()[part], _part_of(problem, part)
+    rough = problem.zeros()
     for _ in range(8):
-        rough = problem.with_data(data.where(used > 0, problem.radon(rough))).data_steps(rough, 3).view(rough.shape)
+        rough = problem.with_data(data.where(used > 0, problem.radon(rough))).data_steps(rough, 3)
+    rough = rough.squeeze(0)
     ranks = [rank for rank in _RANKS if rough.ndim > 2 or rank <= min(rough.shape)]
     errors: dict[int, float] = {}
     for index in steps("ranks", len(ranks)):
         with listening(None):
             x = solver.run(solver.start(decompose(rough, ranks[index])), _TRIAL_SWEEPS).x
         errors[ranks[index]] = float(
-            problem.mean_square((problem.radon(problem.inside_support(x)) - data) * (1 - used)).sum().sqrt()
+            problem.mean_square((problem.radon(problem.inside_support(x.view(problem.shape))) - data) * (1 - used))
+            .sum()
+            .sqrt()
         )
         if index >= 2 and min(errors[rank] for rank in ranks[index - 1 : index + 1]) >= 0.995 * min(
             errors[r] for r in ranks[: index - 1]

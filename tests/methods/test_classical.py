@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pytest
 import torch
@@ -62,3 +63,12 @@ def test_a_long_run_of_tv_leaves_no_denormal_numbers():
     solver = tv_solver(problem, automatic_weight(problem))
     relaxed = solver.run(solver.start(problem.zeros() + 1), 600).relaxed
     assert relaxed[relaxed != 0].abs().min() > torch.finfo(torch.float32).tiny
+
+
+@pytest.mark.parametrize("method", ["curvelet", "curvelet-adapted"])
+def test_curvelets_fit_the_manuals_first_scan(method, lti_command, tmp_path):
+    lti_command("simulate", "shapes", "--size", 128, "--angles", "-50:50", "-o", tmp_path / "scan.h5")
+    result = lti.reconstruct(lti.load(tmp_path / "scan.h5"), method)
+    assert (result.warnings, bool(result.image.min() >= 0)) == ((), True)
+    with h5py.File(tmp_path / "scan.h5") as file:
+        assert error(result.image, file["truth"][()]) < 0.26
