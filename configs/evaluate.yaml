@@ -1,5 +1,6 @@
 defaults:
   - _self_
+  - logger: null
   - experiment: null
 
 name: evaluation
@@ -9,6 +10,8 @@ output: runs/${name}
 methods: [fbp, tv, lti, auto]
 networks: []  # classes of your own to import, as module.Class, for the models that have them
 reference: true  # add tv-best: TV run to convergence, with its weight tuned on validation cases
+baseline: null  # the row that the others are paired with; null takes the first
+columns: null  # the scores in the tables, as scores.csv names them; null takes the few that matter
 boundaries: false  # also score curves against the true outline
 
 # Phantom families, ct, head, a folder of images, or the real scans: teaching, challenge, walnut, tooth.

@@ -34,19 +34,27 @@ def evaluate(overrides: Overrides = None, multirun: Multirun = False, show: Show
     for config in _runs("evaluate", overrides, multirun, show):
         from omegaconf import OmegaConf
 
+        from lti.core.loggers import logged_run, logger_of
         from lti.evaluation.compare import compare
-        from lti.evaluation.tables import outcome_files, save_outcomes, table
+        from lti.evaluation.tables import log_outcomes, outcome_files, save_outcomes, table
         from lti.io.outputs import claiming
 
-        folder, outcomes = Path(config.output), []
+        folder, logger, outcomes = Path(config.output), logger_of(config), []
         plain_config: Any = OmegaConf.to_container(config)
+        scores = plain_config["columns"]
+        scores = [scores] if isinstance(scores, str) else scores
         with claiming(outcome_files(folder), force=force) as claim, progress_shown():
             claim.check()
             for outcome in compare(plain_config):
                 outcomes.append(outcome)
-                save_outcomes(outcomes, folder)
-        print(table(outcomes))
-        print(plain(f"wrote {folder / 'scores.csv'} and {folder / 'pictures.png'}"))
+                save_outcomes(outcomes, folder, scores)
+        for name in sorted(set(scores or ()) - {key for outcome in outcomes for row in outcome.rows for key in row}):
+            say(f"warning: no row has the score {name}. scores.csv has all the names.")
+        print("\n".join(map(plain, table(outcomes, scores).splitlines())))
+        print(plain(f"wrote {', '.join(path.name for path, _ in outcome_files(folder))} in {folder}"))
+        if logger:
+            with logged_run(logger, config):
+                log_outcomes(logger, outcomes, folder)
 
 
 def _runs(name: str, overrides: list[str] | None, multirun: bool, show: bool) -> Iterator[Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from datetime import datetime
 from functools import lru_cache
 
 from hydra import compose, initialize_config_dir
@@ -16,6 +17,8 @@ from lti.core.resources import shipped_folder
 
 _KINDS = {"data": "data._target_", "geometry": "geometry._target_", "model": "model.network.kind"}
 """For each group of the training configuration, the key that names its class."""
+_UNTELLING = ("logger", "output=", "name=", "experiment=", "resume=")
+"""Overrides that are left out of a run's name."""
 
 
 def compose_runs(name: str, overrides: Sequence[str], multirun: bool = False) -> list[tuple[list[str], DictConfig]]:
@@ -26,14 +29,28 @@ def compose_runs(name: str, overrides: Sequence[str], multirun: bool = False) ->
             raise InputError(f"{swept[0]} is a sweep: add --multirun, or write a list as [a,b]")
         sweep = BasicSweeper.split_arguments(parsed, None)[0] if multirun else [list(overrides)]
         runs = [(chosen, _composed(name, chosen)) for chosen in sweep]
-        for number, (_, config) in enumerate(runs):
+        began = f"{datetime.now():%Y-%m-%d %H:%M:%S}"
+        for number, (chosen, config) in enumerate(runs):
             if {"methods", "minutes"} <= set(config):
                 raise InputError(f"that experiment is for lti {'evaluate' if name == 'train' else 'train'}")
             config.output = f"{config.output}/{number}" if multirun else str(config.output)
             if missing := OmegaConf.missing_keys(config):
                 raise InputError(f"{min(missing)} has no value: give {min(missing)}=...")
             OmegaConf.resolve(config)
+            if is_wandb(config):
+                _name_the_run(config, chosen, f"{config.name} {began}" if multirun else None)
     return runs
+
+
+def is_wandb(config: DictConfig) -> bool:
+    return str(OmegaConf.select(config, "logger._target_")).endswith("WandbLogger")
+
+
+def _name_the_run(config: DictConfig, overrides: list[str], group: str | None) -> None:
+    telling = [each for each in overrides if not each.lstrip("+~").startswith(_UNTELLING)]
+    for key, text in (("name", " ".join([str(config.name), *telling])), ("group", group)):
+        if text and config.logger.get(key, "") is None:
+            config.logger[key] = text.replace("${", r"\${")
 
 
 def _composed(name: str, overrides: list[str]) -> DictConfig:

@@ -16,15 +16,14 @@ from lti.core.reconstruction import segmented
 from lti.evaluation.boundaries import boundary_scores, outline, tuned_canny
 from lti.evaluation.datasets import REAL, Case, Setting, cases
 from lti.evaluation.entries import Entry
-from lti.evaluation.metrics import direction_errors, image_scores, matthews, relative_error, trust_scores
+from lti.evaluation.metrics import direction_errors, image_scores, matthews, trust_scores
+from lti.evaluation.summary import Row, best_median_worst, headline, summarised
 from lti.evaluation.tuning import best_factor, converged_tv
 from lti.io.inputs import short_names
 from lti.networks.registry import import_network
 from lti.pipeline.reconstruct import reconstruct
 
 REFERENCE = "tv-best"
-
-Row = dict[str, Any]
 
 
 class Outcome(NamedTuple):
@@ -33,8 +32,18 @@ class Outcome(NamedTuple):
     """Its name, without the user's folders."""
     rows: list[Row]
     """For each method, its mean scores."""
-    pictures: list[tuple[str, np.ndarray]]
-    """The first case: the truth, then each method."""
+    cases: list[Row]
+    """For each method and case."""
+    pictures: list[list[tuple[str, np.ndarray]]]
+    """The truth and then each method, for the best, the median and the worst case of the last method."""
+
+
+class _Scored(NamedTuple):
+    label: str
+    cases: list[Row]
+    cuts: list[np.ndarray]
+    factor: float | None
+    """That was tuned."""
 
 
 def compare(config: Mapping[str, Any]) -> Iterator[Outcome]:
@@ -53,22 +62,24 @@ def compare(config: Mapping[str, Any]) -> Iterator[Outcome]:
     settings = [Setting(str(dataset), *rest, **scanner) for dataset, *rest in grid]
     count, validation_count = (positive_count(key, config[key]) for key in ("count", "validation_count"))
     needs_validation = config["reference"] or any(entry.tune or entry.edges == "canny" for entry in entries)
+    rows = [*([REFERENCE] if config["reference"] else []), *(entry.label for entry in entries)]
+    if (baseline := config.get("baseline")) is not None and str(baseline) not in rows:
+        raise InputError(f"baseline={baseline} is none of the rows: choose from {', '.join(rows)}")
     for index in steps("settings", len(settings)):
         test = cases(settings[index], "test", count)
         validation = cases(settings[index], "validation", validation_count) if needs_validation else []
         scored = [_reference(test, validation)] if config["reference"] and validation else []
         scored += [_scored(entry, test, validation, config["boundaries"]) for entry in entries]
-        yield _outcome(settings[index], titles[settings[index].dataset], test[0], scored)
+        yield _outcome(settings[index], titles[settings[index].dataset], test, scored, baseline)
 
 
-def _reference(test: Sequence[Case], validation: Sequence[Case]) -> tuple[Row, Tensor]:
+def _reference(test: Sequence[Case], validation: Sequence[Case]) -> _Scored:
     factor = best_factor(lambda factor: converged_tv(validation, factor), validation)
     images = converged_tv(test, factor)
-    return {"method": REFERENCE, **_mean(list(map(_scores, images, test))), "factor": factor}, images[0]
+    return _Scored(REFERENCE, list(map(_scores, images, test)), list(map(_shown, images, test)), factor)
 
 
-def _scored(entry: Entry, test: Sequence[Case], validation: Sequence[Case], boundaries: bool) -> tuple[Row, Tensor]:
-    """The entry's mean scores, and its first image."""
+def _scored(entry: Entry, test: Sequence[Case], validation: Sequence[Case], boundaries: bool) -> _Scored:
     factor, wedge = 1.0, test[0].scan.geometry.wedge
     if entry.tune and validation:
         factor = best_factor(lambda factor: [entry.run(case, factor).image for case in validation], validation)
@@ -77,7 +88,7 @@ def _scored(entry: Entry, test: Sequence[Case], validation: Sequence[Case], boun
         images = [entry.run(case, factor).image.numpy() for case in validation]
         find_edges = tuned_canny(images, [case.truth.numpy() for case in validation], wedge)
     scores: list[dict[str, float]] = []
-    shown: list[Tensor] = []
+    shown: list[np.ndarray] = []
     for index in steps(entry.label, len(test)):
         case, options = test[index], entry.options_for(test[index], factor)
         began = time.perf_counter()
@@ -93,22 +104,31 @@ def _scored(entry: Entry, test: Sequence[Case], validation: Sequence[Case], boun
             score |= boundary_scores(edges, case.truth.numpy(), case.scan.geometry.wedge)
             picture = 0.6 * picture + float(picture.max()) * picture.new_tensor(edges)
         scores.append(score)
-        shown = shown or [picture]
-    return {"method": entry.label, **_mean(scores), **({"factor": factor} if entry.tune else {})}, shown[0]
+        shown.append(_shown(picture, case))
+    return _Scored(entry.label, scores, shown, factor if entry.tune else None)
 
 
-def _outcome(setting: Setting, dataset: str, first: Case, scored: Sequence[tuple[Row, Tensor]]) -> Outcome:
-    title = f"{dataset}, {setting.arc:g}°" + ("" if setting.dataset in REAL else f", {setting.noise:.1%} noise")
-    rows, pictures = [row for row, _ in scored], [(title, _cut(first.truth))]
+def _outcome(setting: Setting, dataset: str, test: Sequence[Case], scored: Sequence[_Scored], baseline: Any) -> Outcome:
+    """The baseline is the first row, unless one is named."""
+    base, rows = next((each for each in scored if each.label == str(baseline)), scored[0]), []
+    for each in scored:
+        row = {"method": each.label, **summarised(each.cases, None if each is base else base.cases)}
+        rows.append(row | ({} if each.factor is None else {"factor": each.factor}))
     if rows[0]["method"] == REFERENCE:
         rows = [{**row, "l2/tv": row["l2"] / rows[0]["l2"]} for row in rows]
-    for row, image in scored:
-        has_error = first.has_values and "f1" not in row
-        label = row["method"] + (
-            f": error {relative_error(image[first.inside], first.truth[first.inside]):.3f}" if has_error else ""
-        )
-        pictures.append((label, _cut(image if first.has_values else image / image.quantile(0.99))))
-    return Outcome(setting, dataset, rows, pictures)
+    by_case = [{"method": each.label, "case": k, **case} for each in scored for k, case in enumerate(each.cases)]
+    title = f"{dataset}, {setting.arc:g}°" + ("" if setting.dataset in REAL else f", {setting.noise:.1%} noise")
+    pictures = []
+    for number, rank in best_median_worst(scored[-1].cases).items():
+        pictures.append([(title + (rank and f": the {rank} case"), _cut(test[number].truth))])
+        for label, scores, cuts, _ in scored:
+            key = headline(scores[number])
+            pictures[-1].append((f"{label}: {'error' if key == 'l2' else key} {scores[number][key]:.3f}", cuts[number]))
+    return Outcome(setting, dataset, rows, by_case, pictures)
+
+
+def _shown(image: Tensor, case: Case) -> np.ndarray:
+    return _cut(image if case.has_values else image / image.quantile(0.99))
 
 
 def _cut(image: Tensor) -> np.ndarray:
@@ -121,11 +141,6 @@ def _scores(image: Tensor, case: Case) -> dict[str, float]:
     if case.has_values and not case.scan.geometry.couples_rows:
         scores |= direction_errors(image, case.truth, case.scan.geometry.wedge)
     return scores if case.mask is None else scores | {"mcc": matthews(segmented(image), case.mask)}
-
-
-def _mean(scores: Sequence[Mapping[str, float]]) -> Row:
-    keys = dict.fromkeys(key for score in scores for key in score)
-    return {"cases": len(scores), **{key: float(np.mean([s[key] for s in scores if key in s])) for key in keys}}
 
 
 def _listed(config: Mapping[str, Any], key: str) -> list[Any]:

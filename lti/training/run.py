@@ -21,6 +21,7 @@ from lti.core.atomic import disk_errors
 from lti.core.configuration import configuration_errors
 from lti.core.errors import InputError, positive_count
 from lti.core.limits import check_workers
+from lti.core.loggers import logged_run, logger_of
 from lti.io.authorship import Kind, kind_of
 from lti.io.inputs import inputs_collected
 from lti.io.outputs import claiming, replacing
@@ -55,6 +56,7 @@ def train(config: DictConfig, force: bool = False) -> Trained | None:
     _check(config)
     if last.exists() and not (resumed or force):
         raise InputError(f"{folder} holds an earlier run: add resume=true to go on, or choose another output=")
+    logger = logger_of(config)
     if config.threads is not None:
         torch.set_num_threads(positive_count("threads", config.threads))
     lightning.seed_everything(config.seed, verbose=False)
@@ -67,7 +69,7 @@ def train(config: DictConfig, force: bool = False) -> Trained | None:
             # Or Lightning would take the job's SLURM or MPI variables for a distributed run.
             settings.setdefault("plugins", [LightningEnvironment()])
         settings["plugins"] = [*settings.get("plugins", ()), WholeCheckpoints()]
-        trainer = lightning.Trainer(**settings, logger=instantiate(config.logger), callbacks=[saver, stopper])
+        trainer = lightning.Trainer(**settings, logger=logger or False, callbacks=[saver, stopper])
 
     outputs = [(last, Kind.TRAINED_MODEL), (exported, Kind.TRAINED_MODEL), (recorded, Kind.CONFIGURATION)]
     own = outputs if trainer.is_global_zero else []
@@ -83,12 +85,11 @@ def train(config: DictConfig, force: bool = False) -> Trained | None:
         if trainer.is_global_zero:
             with replacing(recorded, Kind.CONFIGURATION) as temporary:
                 OmegaConf.save(config, temporary)
-        with suppress(StopRequested):
-            trainer.fit(module, data, ckpt_path=resumed, weights_only=True)
-            trainer.save_checkpoint(last)
-    (scores,) = (not stopper.received and trainer.validate(module, data, verbose=False)) or [{}]
-    if run := getattr(trainer.logger, "_experiment", None):
-        getattr(run, "finish", lambda: None)()  # Or wandb would log a whole sweep as one run.
+        with logged_run(logger if trainer.is_global_zero else None, config):
+            with suppress(StopRequested):
+                trainer.fit(module, data, ckpt_path=resumed, weights_only=True)
+                trainer.save_checkpoint(last)
+            (scores,) = (not stopper.received and trainer.validate(module, data, verbose=False)) or [{}]
     return Trained(exported, module.steps, dict(scores), stopper.received) if trainer.is_global_zero else None
 
 

@@ -4,6 +4,7 @@ import sys
 from argparse import ArgumentParser
 from collections.abc import Sequence
 from importlib import import_module
+from itertools import groupby
 from pathlib import Path
 
 import torch
@@ -42,7 +43,9 @@ def _run(names: list[str], device: str, model: str | None) -> None:
         hardware = f" ({torch.cuda.get_device_name(device)})" if torch.device(device).type == "cuda" else ""
         print(f"On {device}{hardware}, with torch {torch.__version__}.\n")
     for module in modules:
-        print(f"{module.__doc__}\n\n{markdown(list(module.run(**keywords)))}\n", flush=True)
+        print(module.__doc__, flush=True)
+        for title, rows in groupby(module.run(**keywords), lambda row: row.pop("table", "")):
+            print(f"{title}\n{markdown(list(rows))}\n", flush=True)
 
 
 if __name__ == "__main__":

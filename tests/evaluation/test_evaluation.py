@@ -1,18 +1,25 @@
 import csv
+import html
 import shutil
 
 import numpy as np
 import pytest
 import torch
+from markdown_it import MarkdownIt
+from PIL import Image
+from scipy import stats
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import lti
 from lti.core.resources import shipped_folder
 from lti.evaluation.boundaries import boundary_scores
-from lti.evaluation.datasets import Case
+from lti.evaluation.compare import Outcome
+from lti.evaluation.datasets import Case, Setting
 from lti.evaluation.metrics import image_scores, matthews
+from lti.evaluation.tables import save_outcomes
 from lti.evaluation.tuning import best_factor
 from lti.phantoms.fixed import draw_ellipses
+from lti.report.sheet import save_sheet
 from tests.objects import analytic, parallel
 
 pytestmark = pytest.mark.usefixtures("undiagnosed")
@@ -22,6 +29,7 @@ EXPERIMENTS = [
     for path in (shipped_folder("configs") / "experiment").glob("*.yaml")
     if "minutes:" not in path.read_text("utf-8")
 ]
+_NEED_DATA = ("challenge", "cone-walnut", "low-rank-head", "boundaries-real")
 
 
 def test_scores_agree_with_scikit_image():
@@ -44,20 +52,53 @@ def test_tuning_finds_the_best_weight_on_either_side(best):
     assert best_factor(lambda factor: [torch.tensor([factor])], [Case(None, torch.tensor([best]))]) == best
 
 
-def test_the_command_writes_a_table_a_csv_file_and_pictures(lti_command, tmp_path):
+def test_the_command_writes_means_cases_tables_and_pictures(lti_command, tmp_path):
     methods = "methods=[fbp,{method:lsqr,tune:true,label:'=1+1'}]"
-    sizes = ["datasets=[discs]", "sizes=[32]", "arcs=[60,140]", "count=2", "validation_count=2"]
-    status, out, err = lti_command("evaluate", methods, *sizes, f"output={tmp_path}")
+    sizes = ["datasets=[discs]", "sizes=[32]", "arcs=[60,140]", "count=3", "validation_count=2"]
+    status, out, err = lti_command("evaluate", methods, *sizes, "baseline=fbp", f"output={tmp_path}")
     assert status == 0, err
-    rows = list(csv.DictReader((tmp_path / "scores.csv").read_text().splitlines()))
+    rows, cases = (list(csv.DictReader((tmp_path / name).open())) for name in ("scores.csv", "cases.csv"))
     assert [row["method"] for row in rows] == ["tv-best", "fbp", "'=1+1"] * 2
     assert float(rows[1]["l2/tv"]) > 1
     assert float(rows[3]["mcc"]) > float(rows[0]["mcc"])
-    assert "haarpsi" in out
-    assert (tmp_path / "pictures.png").exists()
+    best, plain, _ = np.reshape([float(case["l2"]) for case in cases[:9]], (3, 3))
+    assert float(rows[0]["l2_se"]) == pytest.approx(stats.sem(best))
+    paired = float(rows[0]["difference"]) / float(rows[0]["difference_se"])
+    assert (paired, rows[1]["difference"]) == (pytest.approx(stats.ttest_rel(best, plain).statistic), "")
+    assert out.splitlines()[0].count("|") <= 12
+    assert ("haarpsi" in rows[0], "haarpsi" in out, "±" in out) == (True, False, True)
+    assert (tmp_path / "table.tex").read_text().count(r"\\") == len(
+        (tmp_path / "table.md").read_text().splitlines()
+    ) - 1
+    with Image.open(tmp_path / "pictures.png") as picture:
+        assert picture.height // 256 == 6
 
 
-@pytest.mark.parametrize("override", ["methods=[magic]", "datasets=[magic]", "magic=1"])
+def test_names_stay_text_in_markdown_and_latex(tmp_path):
+    name = "[a](b) <i>_c_</i> | \\input{d} 5% & $e$ #~^\nf"
+    save_outcomes(
+        [Outcome(Setting("discs"), "discs", [{"method": name, "cases": 1, "l2": 1.0}], [], [[("", np.eye(2))]])],
+        tmp_path,
+    )
+    page = MarkdownIt("commonmark").enable("table").render((tmp_path / "table.md").read_text())
+    assert f"<td>{html.escape(name.replace(chr(10), ' '))}</td>" in page
+    row = (tmp_path / "table.tex").read_text().splitlines()[4]
+    assert row == (
+        r"discs & {[}a{]}(b) $<$i$>$\_c\_$<$/i$>$ $|$ \textbackslash{}input\{d\} 5\% \& \$e\$ "
+        r"\#\textasciitilde{}\textasciicircum{} f & 1 & 1 \\"
+    )
+
+
+def test_a_long_label_is_drawn_whole(tmp_path):
+    inks = []
+    for side in (60, 600):
+        save_sheet([[("a long label, averyveryverylongword", np.zeros((2, 2)))]], tmp_path / f"{side}.png", side)
+        with Image.open(tmp_path / f"{side}.png") as picture:
+            inks.append((255 - np.asarray(picture, float))[:-side].sum())
+    assert inks[0] == pytest.approx(inks[1], rel=0.02)
+
+
+@pytest.mark.parametrize("override", ["methods=[magic]", "datasets=[magic]", "magic=1", "baseline=magic"])
 def test_bad_overrides_get_one_line(refused, tmp_path, override):
     assert "magic" in refused("evaluate", override, f"output={tmp_path}")
 
@@ -75,7 +116,7 @@ def test_boundary_scores_tell_visible_stretches_from_invisible_ones():
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.public_data] * (name in ("challenge", "cone-walnut", "low-rank-head")))
+        pytest.param(name, marks=[pytest.mark.public_data] * (name in _NEED_DATA))
         for name in sorted(set(EXPERIMENTS) - {"challenge-test"})
     ],
 )

@@ -118,7 +118,7 @@ def test_evaluate_scores_a_plate_inside_it():
     config = {"methods": ["fbp", {"method": "tv", "iterations": 30}], "reference": False, "boundaries": False}
     config |= {"datasets": "plate", "sizes": 24, "arcs": 360, "views": 16, "noises": 0.01, "scanner": "laminography"}
     config |= {"count": 1, "validation_count": 1, "bins": None, "spacing": 1, "centre": 0, "fan": False}
-    ((_, _, (fbp, tv), pictures),) = compare(config)
+    ((_, _, (fbp, tv), _, (pictures, *_)),) = compare(config)
     assert tv["correlation"] > fbp["correlation"] > 0.5
     assert pictures[0][1].shape == (48, 24)
 
