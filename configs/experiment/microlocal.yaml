@@ -4,12 +4,14 @@ defaults:
   - override /model: microlocal
 
 name: microlocal
-description: Boundaries of separate smooth features at narrow arcs
+description: Boundaries of separate, non-convex and nested shapes at narrow arcs
 minutes: 30
 geometry:
   arc: [28, 120]
-  usual_arc: 45
-  noise: [0.002, 0.025]
+  usual_arc: 50
+  noise: [0.001, 0.02]
+  flawed_share: 0.5
+  flaws: 0.008
   sparse_share: 0.1
   truncated_share: 0
 schedule:

@@ -6,23 +6,29 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from lti.core.curves import enclosed
+from lti.core.errors import InputError
 from lti.core.grid import Grid
 from lti.core.options import ModelOptions, option
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
 from lti.methods import dtcwt
-from lti.networks.cascade import brightness
+from lti.networks.cascade import Prediction, brightness
 from lti.networks.microlocal import MicrolocalConfig, MicrolocalModel, Switches, Wavefront
+from lti.networks.mirrors import ALL_MIRRORS
 from lti.networks.selection import model_for
 from lti.operators.frames.dtcwt import ORIENTATIONS_DEG
 from lti.operators.morphology import skeleton
 from lti.problem.conditions import scan_conditions
+from lti.problem.planes import family_count, on_planes
 from lti.problem.problem import Problem
 from lti.problem.result import finished
 from lti.problem.scales import canonical
 
 _MIRRORED_BANDS = [5, 4, 3, 2, 1, 0]
 _SUBBAND_HALF_WIDTH_DEG = 5
+_LEAST_PEAK = 0.5
+"""Of a volume's brightness, in each of its planes."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +62,7 @@ def microlocal(scan: Scan, grid: Grid, options: MicrolocalOptions) -> Reconstruc
     x, history = dtcwt.minimise_moduli(problem, weight, dtcwt.DtcwtOptions(iterations=options.iterations))
     chosen = {"model": name, "weight": problem.physical_weight(weight)}
     result = finished("microlocal", problem, x, options, history, chosen)
-    return replace(result, boundary=_steps(problem, model, options).boundary)
+    return replace(result, boundary=_boundary(problem, model, options))
 
 
 def microlocal_steps(scan: Scan, grid: Grid | None = None, **options: Any) -> Steps:
@@ -80,7 +86,7 @@ def microlocal_steps(scan: Scan, grid: Grid | None = None, **options: Any) -> St
     Raises
     ------
     InputError
-        For an unknown option, or a model of another method.
+        For an unknown option, a 3D geometry, or a model of another method.
 
     Examples
     --------
@@ -89,6 +95,10 @@ def microlocal_steps(scan: Scan, grid: Grid | None = None, **options: Any) -> St
     6
     """
     problem, parsed = Problem.of(scan, grid or scan.default_grid()), MicrolocalOptions.parse("microlocal", options)
+    if problem.geometry.couples_rows:
+        raise InputError(
+            "microlocal_steps shows single slices: take one row, or reconstruct with the method microlocal"
+        )
     return _steps(problem, model_for("microlocal", parsed.model, "microlocal", problem.data)[0], parsed)
 
 
@@ -106,22 +116,58 @@ def visible_orientations(problem: Problem) -> Tensor:
     )
 
 
-def wavefront(problem: Problem, model: MicrolocalModel, image: Tensor, switches: Switches) -> Wavefront:
-    """Steps 2 to 6."""
-    return model(image, visible_orientations(problem), scan_conditions(problem, brightness(image)), switches)
+def wavefront(problem: Problem, model: MicrolocalModel, image: Tensor, switches: Switches, peak: Tensor) -> Wavefront:
+    """Steps 2 to 6, for an image whose bright parts are near ``peak``."""
+    return model(image / peak, visible_orientations(problem), scan_conditions(problem, peak), switches)
+
+
+@torch.no_grad()
+def _boundary(problem: Problem, model: MicrolocalModel, options: MicrolocalOptions) -> Tensor:
+    """In a volume the networks take the planes that hold the missing directions. Two families of them are averaged."""
+    view = canonical(problem, model.config.resolution)
+    image = first_image(view.problem, model.config)
+
+    def on_slices(stack: Problem, planes: Tensor) -> Prediction:
+        support = _singular_support(_likely_wavefront(stack, model, planes, options, image)[1])
+        return Prediction(support, support)
+
+    turns = range(family_count(view.problem))
+    support = torch.stack([on_planes(view.problem, [image], turn, on_slices).image for turn in turns]).mean(0)
+    curves = skeleton(view.to_parent(support) > options.confidence)
+    return _with_caps(curves) if problem.geometry.couples_rows else curves
+
+
+def _with_caps(curves: Tensor) -> Tensor:
+    """A surface that runs along the planes leaves no curve in them. With it, every other cut is closed too."""
+    inside = torch.from_numpy(enclosed(curves.cpu().numpy())).to(curves.device)
+    before, after = torch.cat([inside[:1], inside[:-1]]), torch.cat([inside[1:], inside[-1:]])
+    return curves | (inside & ~(before & after))
 
 
 @torch.no_grad()
 def _steps(problem: Problem, model: MicrolocalModel, options: MicrolocalOptions) -> Steps:
     view = canonical(problem, model.config.resolution)
-    switches = Switches(options.opening, options.learned_threshold, options.dilation)
     image = first_image(view.problem, model.config)
-    found = wavefront(view.problem, model, image, switches)
-    likely = found.logits.sigmoid()
-    for axes in ((-1,), (-2,), (-2, -1)):
-        other = wavefront(view.problem, model, image.flip(axes), switches).logits.sigmoid().flip(axes)
-        likely += other[:, _MIRRORED_BANDS] if len(axes) == 1 else other
-    likely /= 4
-    # An edge pixel belongs to 1.4 subbands on average, and doubt about its direction spreads it over more.
-    support = view.to_parent(torch.maximum(likely.amax(1), likely.sum(1) / 1.4)) > options.confidence
+    found, likely = _likely_wavefront(view.problem, model, image, options, image)
+    support = view.to_parent(_singular_support(likely)) > options.confidence
     return Steps(image, found.moduli, found.opened, found.binary, found.guess, likely, support, skeleton(support))
+
+
+def _likely_wavefront(
+    stack: Problem, model: MicrolocalModel, planes: Tensor, options: MicrolocalOptions, volume: Tensor
+) -> tuple[Wavefront, Tensor]:
+    """Of the planes as they are, and the probabilities as the mean over their mirror images."""
+    switches, peak = Switches(options.opening, options.learned_threshold, options.dilation), brightness(planes)
+    if stack.linked:  # Or the noise of an empty plane would be scaled up into features.
+        peak = peak.maximum(_LEAST_PEAK * brightness(volume.flatten(1)))
+    found = wavefront(stack, model, planes, switches, peak)
+    likely = found.logits.sigmoid()
+    for axes in ALL_MIRRORS[1:]:
+        other = wavefront(stack, model, planes.flip(axes), switches, peak).logits.sigmoid().flip(axes)
+        likely += other[:, _MIRRORED_BANDS] if len(axes) == 1 else other
+    return found, likely / len(ALL_MIRRORS)
+
+
+def _singular_support(likely: Tensor) -> Tensor:
+    """An edge pixel belongs to 1.4 subbands on average, and doubt about its direction spreads it over more."""
+    return torch.maximum(likely.amax(1), likely.sum(1) / 1.4)

@@ -109,9 +109,13 @@ _OWN: dict[str, Method] = {
     "curvelet-adapted": Method(adapted_curvelet, CurveletOptions, 60, volumes_held=60),
     "complementary": Method(complementary, ComplementaryOptions, 100, volumes_held=100),
     "dtcwt": Method(dtcwt, DtcwtOptions, 70, volumes_held=70),
-    "microlocal": Method(microlocal, MicrolocalOptions, 80, _loading_model("microlocal"), is_differentiable=False),
+    "microlocal": Method(
+        microlocal, MicrolocalOptions, 80, _loading_model("microlocal"), volumes_held=80, is_differentiable=False
+    ),
     "mesh": Method(mesh, MeshOptions, 70, with_mesh_read, is_differentiable=False),
-    "lowrank": Method(lowrank, LowRankOptions, 25, coupling=lambda options: Coupling(whole=options.volume)),
+    "lowrank": Method(
+        lowrank, LowRankOptions, 25, coupling=lambda options: Coupling(whole=options.volume), volumes_held=25
+    ),
     "lti": Method(
         learn_the_invisible, LtiOptions, 130, _loading_model("lti"), volumes_held=130, is_differentiable=False
     ),

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
 from lti.core.devices import sent, uploaded
-from lti.networks.cascade import SCAN_CONDITIONS, brightness
+from lti.networks.cascade import SCAN_CONDITIONS
 from lti.networks.unet import UNet
 from lti.operators.frames.dtcwt import DTCWT, ORIENTATIONS_DEG
 from lti.operators.morphology import dilation, line, opening
@@ -59,8 +59,8 @@ class MicrolocalModel(nn.Module):
         self.completion = UNet(2 * _BANDS + 2, _BANDS, conditions, second, (1,) * (len(second) - 1) + (2,))
 
     def forward(self, images: Tensor, visible: Tensor, conditions: Tensor, switches: Switches) -> Wavefront:
-        """``visible`` says which of the six orientations were measured."""
-        images, seen = images / brightness(images), sent(visible, images.device)[:, None, None]
+        """The images' bright parts are near 1. ``visible`` says which of the six orientations were measured."""
+        seen = sent(visible, images.device)[:, None, None]
         conditions = torch.cat([conditions, 1 - uploaded([switches], conditions).expand(len(images), -1)], 1)
         moduli = finest_moduli(images)
         opened = open_along_edges(moduli) if switches.opening else moduli

@@ -22,6 +22,7 @@ FAMILIES: dict[str, Family] = {
     "layers": materials.layers,
     "separate-ellipses": features.separate_ellipses,
     "separate-blobs": features.separate_blobs,
+    "nested": features.nested,
     "letters": fixed.letters,
     "shepp-logan": fixed.shepp_logan,
     "disc": fixed.disc,

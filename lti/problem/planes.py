@@ -54,7 +54,11 @@ def on_planes(
 
 def family_of(problem: Problem, turn: int) -> int:
     """0 for the slices, and 1 for the planes across the columns."""
-    return turn % len(_measured_arcs(problem.geometry)) if problem.geometry.couples_rows else 0
+    return turn % family_count(problem)
+
+
+def family_count(problem: Problem) -> int:
+    return len(_measured_arcs(problem.geometry)) if problem.geometry.couples_rows else 1
 
 
 def as_slices(problem: Problem, family: int = 0) -> Problem:

@@ -20,6 +20,8 @@ ARRAY_AXES = np.array([[0.0, 0, -1], [0, -1, 0], [1, 0, 0]])
 """The steps to the next slice, row and column, as (x, y, z)."""
 _ALIGNED_DEG = 1.5
 """A direction this close to an axis of the grid is not turned, which spares an interpolation."""
+_SHARE_OF_A_CURVE = 0.3
+"""Where a turned curve reaches this, it stays closed."""
 SLAB_SLACK = 0.25
 """A voxel belongs to a slab if its centre lies at most this many voxels outside."""
 
@@ -188,6 +190,8 @@ class Region:
 
     def to_image(self, volume: Tensor, slices: range, window: tuple[range, ...] | None = None) -> Tensor:
         """These slices of the image, or a ``window`` of their rows and columns. What the box does not hold is zero."""
+        if not volume.is_floating_point():
+            return self.to_image(volume.float(), slices, window) > _SHARE_OF_A_CURVE
         wanted = (slices, *(window or map(range, self.shape[1:])))
         image = self._carried(volume, self.box, [wanted[axis] for axis in self.axes], self.turn_deg, "bicubic")
         image = image.movedim((0, 1, 2), self.axes)

@@ -18,30 +18,35 @@ _DEPTHS = (0.2, 0.35, 0.5, 0.65, 0.8)
 
 
 class CrossViews:
-    """Cuts across the stack at a few image rows: in tomosynthesis, the planes parallel to the detector."""
+    """Cuts across the stack at a few image rows, and at a few columns."""
 
     def __init__(self, count: int = 0) -> None:
         self.name = "across"
-        self._rows: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._slices: dict[int, dict[str, np.ndarray]] = {}
 
     def begin(self, layout: Layout) -> None:
-        self._rows.clear()
+        self._slices.clear()
 
     def extract(self, first: int, part: Reconstruction, fbp: Callable[[], torch.Tensor]) -> dict[str, np.ndarray]:
-        rows = [int(depth * part.image.shape[1]) for depth in _DEPTHS]
-        return {"images": part.image[:, rows].cpu().numpy(), "masks": part.segmentation()[:, rows].cpu().numpy()}
+        both = torch.stack([part.image, part.segmentation().to(part.image)], 1)
+        ways = {"rows": both, "columns": both.mT}
+        return {
+            way: each[:, :, [int(depth * each.shape[2]) for depth in _DEPTHS]].cpu().numpy()
+            for way, each in ways.items()
+        }
 
     def take(self, first: int, extract: Mapping[str, np.ndarray]) -> None:
-        self._rows |= dict(enumerate(zip(extract["images"], extract["masks"], strict=True), first))
+        for index in range(len(extract["rows"])):
+            self._slices[first + index] = {way: cuts[index] for way, cuts in extract.items()}
 
-    def picture(self) -> np.ndarray:
-        """The cuts from top to bottom, each [slice, col]."""
-        images, masks = (
-            np.stack(planes, 1) for planes in zip(*(self._rows[k] for k in sorted(self._rows)), strict=True)
-        )
-        return np.vstack(
-            [np.pad(cut, ((2, 0), (0, 0), (0, 0)), constant_values=255) for cut in outlined(images, masks)]
-        )
+    def pictures(self) -> list[np.ndarray]:
+        """Of the rows' cuts and of the columns', each from top to bottom with the slices downwards."""
+        pictures = []
+        for way in ("rows", "columns"):
+            images, masks = np.stack([self._slices[index][way] for index in sorted(self._slices)], 2)
+            cuts = outlined(images, masks > 0)
+            pictures.append(np.vstack([np.pad(cut, ((2, 0), (0, 0), (0, 0)), constant_values=255) for cut in cuts]))
+        return pictures
 
 
 def save_boundary(path: Path, preview: Preview, result: Reconstruction, across: CrossViews | None) -> None:
@@ -54,7 +59,7 @@ def save_boundary(path: Path, preview: Preview, result: Reconstruction, across: 
         )
     sheet = tiled(overlay(preview.field("image"), skeleton(torch.from_numpy(boundary > 0)).numpy(), result.wedge))
     if across is not None:
-        parts = [sheet, across.picture()]
+        parts = [sheet, *across.pictures()]
         height = max(map(len, parts))
         sheet = np.hstack(
             [np.pad(part, ((0, height - len(part)), (0, 2), (0, 0)), constant_values=255) for part in parts]

@@ -42,7 +42,7 @@ class Preview:
         if self.with_fbp and self.count > 1:
             fields["inferred"] = part.inferred
             fields |= {} if part.change is None else {"change": part.change}
-            shown = fields.keys() & {"image", "fbp", "inferred", "uncertainty", "change"}
+            shown = fields.keys() & {"image", "fbp", "inferred", "uncertainty", "change", "boundary"}
             kept |= {f"all.{name}": self.shrunk.planes(fields[name]) for name in shown}
             kept["shrink"] = np.array(shrink_for((self.count, *part.image.shape[1:])))
         return kept

@@ -29,6 +29,7 @@ def viewer_of(result: Reconstruction, preview: Preview, first_slice: int) -> tup
         "inferred": ("Inferred", "change", COOL_TO_WARM, (-span, span), (-span / 2, span / 2)),
         "change": ("Change", "change", COOL_TO_WARM, (-span, span), (-span / 2, span / 2)),
         "uncertainty": ("Uncertainty", "error", DARK_TO_HOT, (0.0, span / 2), (0.0, span / 3)),
+        "boundary": ("Boundary", "share", GREYS, (0.0, 1.0), (0.0, 1 / shrink)),
     }
     fields, pictures = [], {}
     for key, (title, scale, palette, (least, most), shown) in styles.items():

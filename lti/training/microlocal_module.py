@@ -12,6 +12,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from lti.core.devices import sent
 from lti.methods.microlocal import first_image, visible_orientations, wavefront
+from lti.networks.cascade import brightness
 from lti.networks.microlocal import MicrolocalConfig, Switches
 from lti.networks.mirrors import ALL_MIRRORS
 from lti.operators.frames.dtcwt import ORIENTATIONS_DEG
@@ -32,7 +33,7 @@ class Labelled(NamedTuple):
 
 @torch.no_grad()
 def _labelled(config: MicrolocalConfig, example: Example) -> Labelled:
-    truth, problem = example
+    truth, problem, *_ = example
     wavefronts = np.stack([wavefront_set(truth.flip(axes).numpy(), ORIENTATIONS_DEG) for axes in ALL_MIRRORS])
     labels = (torch.from_numpy(each) for each in (edge_band(truth.numpy()), wavefronts))
     return Labelled(problem, first_image(problem, config), *labels)
@@ -55,13 +56,13 @@ class MicrolocalModule(TrainingModule):
         mirror = random.randrange(len(ALL_MIRRORS))
         labels, image = wavefronts[mirror].to(image), image.flip(ALL_MIRRORS[mirror])
         switches = Switches(*(random.random() >= self.skip_share for _ in Switches._fields))
-        found = wavefront(problem, self.model, image, switches)
+        found = wavefront(problem, self.model, image, switches, brightness(image))
         visible = sent(visible_orientations(problem).nonzero()[:, 0], self.device)
         return _mask_loss(found.logits, labels) + _mask_loss(found.visible_logits[:, visible], labels[:, visible])
 
     def reconstruct(self, example: Labelled) -> tuple[Tensor, Tensor]:
         """The singular support from the visible subbands alone, and from all six."""
-        found = wavefront(example.problem, self.model, example.image, Switches())
+        found = wavefront(example.problem, self.model, example.image, Switches(), brightness(example.image))
         return found.binary.any(1).to(example.image), found.logits.sigmoid().amax(1)
 
     def target(self, example: Labelled) -> Tensor:

@@ -8,6 +8,7 @@ from lti.core.curves import enclosed, measured_stretches
 from lti.evaluation.boundaries import boundary_scores, outline
 from lti.networks.microlocal import carried_over
 from lti.operators.frames.dtcwt import ORIENTATIONS_DEG
+from lti.phantoms.ellipsoids import Ellipsoid, draw_ellipsoids, project_ellipsoids
 from lti.phantoms.features import wavefront_set
 from lti.phantoms.fixed import draw_ellipses
 from lti.report.overlay import INFERRED, MEASURED
@@ -58,3 +59,23 @@ def test_the_pictures_of_a_stack_and_of_the_steps(lti_command, tmp_path):
     assert steps.moduli.shape == steps.guess.shape == (1, 6, 64, 64)
     assert not (steps.boundary & ~steps.support).any()
     assert (tmp_path / "steps.png").exists()
+
+
+SOURCE = {"source_origin": 256, "source_detector": 512}
+VOLUME_SCANNERS = {
+    "cone": lti.ConeBeam(np.arange(10, 51, 2), (32, 64), 2, **SOURCE),
+    "tomosynthesis": lti.VectorGeometry.tomosynthesis(np.arange(-20, 21, 2), (64, 64), 2, **SOURCE),
+    "laminography": lti.VectorGeometry.laminography(range(0, 360, 15), (64, 64), tilt_deg=25),
+}
+
+
+@pytest.mark.parametrize("name", VOLUME_SCANNERS)
+def test_two_ellipsoids_are_segmented_in_a_volume(name):
+    solids = [Ellipsoid(1, (-12, -9, 2), (11, 8, 9)), Ellipsoid(0.8, (11, 10, -3), (9, 12, 8))]
+    grid, data = lti.Grid((32, 56, 64)), project_ellipsoids(solids, VOLUME_SCANNERS[name])
+    data += 0.01 * data.max() * np.random.default_rng(0).standard_normal(data.shape, np.float32)
+    result = lti.reconstruct(lti.Scan(data, VOLUME_SCANNERS[name], grid), "microlocal", iterations=2)
+    found, inside = result.segmentation().numpy(), draw_ellipsoids(solids, grid) > 0.4
+    assert 2 * (found & inside).sum() / (found.sum() + inside.sum()) > 0.9
+    with pytest.raises(lti.InputError, match="single slices"):
+        lti.microlocal_steps(lti.Scan(data, VOLUME_SCANNERS[name], grid))
