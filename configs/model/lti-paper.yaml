@@ -1,5 +1,5 @@
 # PhantomNet at about the size of Bubba et al.'s: full resolution, tanh, growth 32, 64 and 128. It needs a GPU.
-defaults: [lti, _self_]
+defaults: [lti-dense, _self_]
 network:
   shear_levels: [1, 1, 1, 2, 2]
   widths: [64, 128, 256, 512]

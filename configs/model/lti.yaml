@@ -1,16 +1,20 @@
+# The keys under schedule are those of lti.networks.schedule.Schedule.
 network:
   kind: lti
-  steps: 12
-  start_steps: 20
-  shear_levels: [1, 1]
-  widths: [32, 48, 80, 128]
-  growths: [16, 32, 48, 64]
-  layers: [2, 2, 2, 3]
-  stride: 2
-  activation: relu
-  resolution: 128
+  steps: 6
   keep_visible: true
+  reads_coefficients: true
+  widths: [32, 48, 80, 128]
+  depths: [1, 1, 2, 3]
+  detail_widths: [32, 48, 80]
+  detail_depths: [1, 1, 2]
+  schedule:
+    stages: 6
+    data_steps: 8
+    reach: 1
 module:
   _target_: lti.training.lti_module.LtiModule
-  admm_share: 0.15
-  reuses: 3
+  admm_share: 0.1
+  pool_size: 100
+  survival: 0.95
+  gpu_passes: 3

@@ -1,6 +1,7 @@
 """Learning the Invisible (Bubba et al.), as in §5.2 of the thesis."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,19 +11,24 @@ from lti.core.options import ModelOptions, option
 from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
 from lti.methods import shearlet, tv
-from lti.networks.cascade import Prediction, brightness
-from lti.networks.invisible import LtiModel
-from lti.networks.mirrors import ALL_MIRRORS, Mirrors, mirrored
+from lti.methods.cascade.context import side_of
+from lti.methods.cascade.effort import effort_of, has_levels
+from lti.methods.cascade.pyramid import climb
+from lti.methods.cascade.stages import starting_image
+from lti.networks.cascade import brightness
 from lti.networks.selection import model_for
 from lti.operators.blur import Blur
 from lti.operators.frames import visible_subbands
 from lti.problem.conditions import scan_conditions
-from lti.problem.pedestal import start_of
-from lti.problem.planes import as_slices, on_planes
+from lti.problem.planes import as_slices
 from lti.problem.problem import Problem
 from lti.problem.regularisation import subband_weights
 from lti.problem.result import finished, visible_part
-from lti.problem.scales import canonical
+from lti.problem.scales import coarse_start, starts_coarse
+from lti.problem.subsets import Subsets
+
+_CORRECTION_BLUR = 0.4
+"""In the network's pixels."""
 
 
 @dataclass(frozen=True)
@@ -39,34 +45,41 @@ def learn_the_invisible(scan: Scan, grid: Grid, options: LtiOptions) -> Reconstr
     weight = problem.chosen_weight(options.weight, _base_weight(problem))
     strength = float(weight.mean() / _base_weight(problem).mean())
     count = options.iterations or model.config.steps
+    effort = effort_of(model, False, problem)
 
-    # PhantomNet knows one size and one wedge direction, so it looks at f* of the problem turned and shrunk to those.
-    view = canonical(problem, model.config.resolution)
-    small = recover_visible(view.problem, model, strength, count)
-    first = view.to_parent(small)
-    if not view.is_exact:
-        first = recover_visible(problem, model, strength, count, start=problem.feasible(first))
+    @torch.no_grad()
+    def first_step(each: Problem) -> Tensor:
+        if starts_coarse(each) and model.config.start == "data":
+            start = coarse_start(each, lambda half, _: first_step(half), 0)
+        elif starts_coarse(each):
+            start = tv.minimise_tv(each, tv.automatic_weight(each))[0]
+        else:
+            start = starting_image(
+                each, model.config, effort.start_length, Subsets(each) if effort.has_subsets else None
+            )
+        return recover_visible(each, model, start, strength, count)
 
-    missing = inpaint(view.problem, model, small)
-    change = view.to_parent(small + missing.image) - first
-    if view.factor > 1:  # Detail finer than the network's pixels stays as the first step found it.
-        change = Blur(problem.grid.shape, 0.4 * view.factor)(change)
-    completed = first + change if options.inpaint else first
-    visible = visible_part(problem, first if model.config.keep_visible else completed)
-    x = visible + (completed - visible_part(problem, completed))
+    first = first_step(problem)
+    completed, error, _ = climb(problem, model, effort, 0, lambda each: first if each is problem else first_step(each))
+    if has_levels(problem, model) and not effort.last_stages:
+        # Without a network for detail, all that is finer than PhantomNet's pixels stays as the first step found it.
+        width = _CORRECTION_BLUR * side_of(problem) / model.schedule.resolution
+        completed = first + Blur(problem.grid.shape, width)(completed - first)
+    x = recombined(problem, model, first, completed) if options.inpaint else first
+    visible = visible_part(problem, first if model.config.keep_visible else x)
     chosen = {"model": name, "weight": problem.physical_weight(weight), "iterations": count}
-    return finished(
-        "lti", problem, x, options, (), chosen, visible=visible, uncertainty=view.to_parent(missing.log_error).exp()
-    )
+    return finished("lti", problem, x, options, (), chosen, visible=visible, uncertainty=error)
+
+
+def recombined(problem: Problem, model: Any, first: Tensor, completed: Tensor) -> Tensor:
+    """The visible coefficients of the one, and the invisible coefficients of the other."""
+    return completed + visible_part(problem, first - completed) if model.config.keep_visible else completed
 
 
 def recover_visible(
-    problem: Problem, model: LtiModel, strength: float = 1.0, count: int | None = None, start: Tensor | None = None
+    problem: Problem, model: Any, start: Tensor, strength: float = 1.0, count: int | None = None
 ) -> Tensor:
     """The first step, f*."""
-    if start is None:
-        with torch.no_grad():
-            start = problem.data_steps(start_of(problem), model.config.start_steps)
     frame = shearlet.sparsifying_frame(problem.grid.shape)
     solver = shearlet.admm(problem, frame, strength * _base_weight(problem), subband_weights(frame, 6.0))
     visible = visible_subbands(frame, problem.geometry.wedge)
@@ -78,13 +91,3 @@ def recover_visible(
 def _base_weight(problem: Problem) -> Tensor:
     """The learned thresholds are factors on this, so it must not change."""
     return 5 * tv.automatic_weight(problem)
-
-
-def inpaint(problem: Problem, model: LtiModel, first: Tensor, mirrors: Mirrors = ALL_MIRRORS) -> Prediction:
-    """The second step: what PhantomNet would add to f*."""
-
-    def on_slices(stack: Problem, planes: Tensor) -> Prediction:
-        conditions = scan_conditions(stack, brightness(planes))
-        return mirrored(lambda image: model.inpaint(image, conditions), [planes], mirrors)
-
-    return on_planes(problem, [first], 0, on_slices)

@@ -1,16 +1,20 @@
-"""The model of Learning the Invisible: an unrolled ADMM, then PhantomNet."""
+"""The models of Learning the Invisible: an unrolled ADMM, then PhantomNet, once or in stages."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from lti.core.devices import sent
 from lti.core.progress import steps
-from lti.networks.cascade import SCAN_CONDITIONS, Prediction, brightness
+from lti.networks.cascade import SCAN_CONDITIONS, Prediction, Question, brightness
 from lti.networks.phantomnet import PhantomNet
+from lti.networks.schedule import Schedule
+from lti.networks.shearlet_unet import ShearletUNet
+from lti.networks.two_networks import TwoNetworkCascade, TwoNetworkConfig
+from lti.networks.unet import UNet
 from lti.operators.frames import Shearlet
 from lti.solvers.admm import Admm
 
@@ -20,6 +24,8 @@ _LEARNED_SCALES = 5
 
 @dataclass(frozen=True)
 class LtiConfig:
+    """The paper's form: one pass through dense blocks."""
+
     steps: int = 12
     start_steps: int = 20
     shear_levels: tuple[int, ...] = (1, 1)
@@ -32,6 +38,28 @@ class LtiConfig:
     resolution: int = 128
     keep_visible: bool = True
     """False is an ablation: PhantomNet may change every coefficient."""
+
+    start: ClassVar[str] = "data"
+    volumetric: ClassVar[bool] = False
+    single_material: ClassVar[bool] = False
+    interval_factors: ClassVar[tuple[float, ...]] = ()
+
+    @property
+    def schedule(self) -> Schedule:
+        counts: Any = dict.fromkeys(("data_steps", "detail_stages", "last_stages", "last_stages_in_support"), 0)
+        return Schedule(self.resolution, stages=1, **counts)
+
+
+@dataclass(frozen=True)
+class StagedLtiConfig(TwoNetworkConfig):
+    """PhantomNet alternates with data steps, and a second one adds the detail of a large image."""
+
+    widths: tuple[int, ...] = (32, 48, 80, 128)
+    depths: tuple[int, ...] = (1, 1, 2, 3)
+    steps: int = 6
+    keep_visible: bool = True
+    reads_coefficients: bool = True
+    """False is an ablation: the networks see and make images alone."""
 
 
 class UnrolledAdmm(nn.Module):
@@ -84,10 +112,11 @@ def _adjusted(solver: Admm, logarithms: Tensor, kind: Tensor) -> Admm:
 
 class LtiModel(nn.Module):
     kind: ClassVar[str] = "lti"
+    learns_intervals: ClassVar[bool] = False
 
     def __init__(self, config: LtiConfig) -> None:
         super().__init__()
-        self.config = config
+        self.config, self.schedule = config, config.schedule
         self.admm = UnrolledAdmm(config.steps)
         # One more channel in for the image itself, and one more out for the expected error.
         channels = 2 + sum(4 * 2**level for level in config.shear_levels)
@@ -102,8 +131,9 @@ class LtiModel(nn.Module):
             config.activation,
         )
 
-    def inpaint(self, first: Tensor, conditions: Tensor) -> Prediction:
-        """SHᵀ(PhantomNet(SH f*)): what is to be added to f*, whose wedge must be centred on 0°."""
+    def forward(self, question: Question) -> Prediction:
+        """f* + SHᵀ(PhantomNet(SH f*)), where the wedge is centred on 0°."""
+        first, conditions = question.previous, question.conditions
         frame = _frame((first.shape[-2], first.shape[-1]), self.config.shear_levels)
         peak = brightness(first)
         # Directional coefficients are small beside the low pass.
@@ -111,7 +141,18 @@ class LtiModel(nn.Module):
         image = first / peak
         output = self.phantomnet(torch.cat([frame(image).mul_(gains), 2 * image[:, None]], 1), conditions)
         coefficients, log_error = output.split([len(frame.subbands), 1], 1)
-        return Prediction(0.15 * peak * frame.adjoint(coefficients), log_error[:, 0] - 3 + peak.log())
+        return Prediction(first + 0.15 * peak * frame.adjoint(coefficients), log_error[:, 0] - 3 + peak.log())
+
+
+class StagedLti(TwoNetworkCascade):
+    kind: ClassVar[str] = "lti"
+
+    def __init__(self, config: StagedLtiConfig) -> None:
+        super().__init__(config)
+        self.admm = UnrolledAdmm(config.steps)
+
+    def _network(self, *sizes: Any) -> UNet:
+        return (ShearletUNet if self.config.reads_coefficients else UNet)(*sizes)
 
 
 @lru_cache(maxsize=4)

@@ -18,7 +18,7 @@ from lti.io.inputs import note_inputs
 from lti.io.outputs import replacing
 from lti.networks.cascade import CascadeConfig, CascadeModel
 from lti.networks.growth import take_over
-from lti.networks.invisible import LtiConfig, LtiModel
+from lti.networks.invisible import LtiConfig, LtiModel, StagedLti, StagedLtiConfig
 from lti.networks.microlocal import MicrolocalConfig, MicrolocalModel
 from lti.networks.own import OwnCascade, OwnConfig
 from lti.networks.registry import Builder, name_of
@@ -26,7 +26,7 @@ from lti.networks.two_networks import TwoNetworkCascade, TwoNetworkConfig
 
 FORMAT_VERSION = 6
 """Version 2 adds volumetric cascades, 3 their detail network and half precision, 4 their block network, 5 a
-user's own network, and 6 the cascade of two networks. A model is written in the earliest of 4 to 6 that holds it."""
+user's own network, and 6 the models of two networks. A model is written in the earliest of 4 to 6 that holds it."""
 
 _KINDS: dict[str, tuple[Any, Any]] = {
     CascadeModel.kind: (CascadeModel, CascadeConfig),
@@ -44,6 +44,8 @@ def build_model(kind: str, *, builder: Builder | None = None, **config: Any) -> 
         return OwnCascade(OwnConfig(**config), builder)
     if kind == TwoNetworkCascade.kind and "schedule" in config:
         return TwoNetworkCascade(TwoNetworkConfig(**config))
+    if kind == StagedLti.kind and "schedule" in config:
+        return StagedLti(StagedLtiConfig(**config))
     model_type, config_type = _KINDS[kind]
     return model_type(config_type(**config))
 
@@ -72,12 +74,14 @@ def _two_networks_from(start: Any, config: dict[str, Any]) -> nn.Module:
     if isinstance(start, TwoNetworkCascade):
         schedule = asdict(start.schedule) | config.get("schedule", {})
         model: Any = build_model(**{"kind": start.kind, **asdict(start.config), **config, "schedule": schedule})
-        model.log_carried.data.copy_(start.log_carried)
+        rest = {name: each for name, each in start.state_dict().items() if not name.startswith(("shapes", "detail"))}
+        model.load_state_dict(rest, strict=False)
         shapes = start.shapes
     elif type(start) is CascadeModel:
         model, shapes = build_model(**config), copy.deepcopy(start.block or start.unet)
+        # One was trained from the other, so their mean serves for both. PhantomNet takes single slices alone.
         for own, other in zip(shapes.parameters(), start.unet.parameters(), strict=True):
-            own.data.lerp_(other, 0.5)  # One was trained from the other, and their mean serves for both.
+            own.data.lerp_(other, 1 if isinstance(model, StagedLti) else 0.5)
     else:
         raise RuntimeError("the layers differ")
     take_over(model.shapes, shapes)
@@ -110,7 +114,7 @@ def save_model(model: Any, path: str | Path, force: bool = False, **record: Any)
     """
     if not hasattr(model, "kind"):
         raise InputError(f"save_model takes a model of lti, not {type(model).__name__}")
-    version = {OwnCascade: 5, TwoNetworkCascade: 6}.get(type(model), 4)
+    version = {OwnCascade: 5, TwoNetworkCascade: 6, StagedLti: 6}.get(type(model), 4)
     header = {**record, "format_version": version, "kind": model.kind, "config": asdict(model.config)}
     header |= {"intervals": "borrowed"} if getattr(model, "borrows_intervals", False) else {}
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in model.state_dict().items()}

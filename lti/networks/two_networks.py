@@ -55,11 +55,13 @@ class TwoNetworkCascade(CascadeModel):
     def __init__(self, config: TwoNetworkConfig) -> None:
         nn.Module.__init__(self)
         self.config: Any = config
-        sizes = (_IMAGES, _OUTPUTS, _CONDITIONS)
-        self.shapes = UNet(*sizes, config.widths, config.depths, link_distances=_LINK_DISTANCES)
-        self.detail: UNet = UNet(*sizes, config.detail_widths, config.detail_depths, link_distances=_LINK_DISTANCES)
+        self.shapes = self._network(_IMAGES, _OUTPUTS, _CONDITIONS, config.widths, config.depths)
+        self.detail: UNet = self._network(_IMAGES, _OUTPUTS, _CONDITIONS, config.detail_widths, config.detail_depths)
         self.log_carried = nn.Parameter(torch.zeros(()))
         """Of the share of a coarser image's expected error that stays. Detail stages cannot see an invented shape."""
+
+    def _network(self, *sizes: Any) -> UNet:
+        return UNet(*sizes, link_distances=_LINK_DISTANCES)  # type: ignore[misc]
 
     def forward(self, question: Question) -> Prediction:
         context = _context_of(question)

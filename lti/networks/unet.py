@@ -50,9 +50,9 @@ class ConditionedBlock(nn.Module):
         self.modulation = nn.Linear(_EMBEDDING, 2 * width)
         if not self.first.weight.is_meta:  # There it would only load torch's compiler, which takes seconds.
             nn.init.kaiming_normal_(self.first.weight)
-        _zeroed(self.modulation)
+        zeroed(self.modulation)
         self.link_distance = link_distance
-        self.link = _zeroed(nn.Conv2d(width, width, 1, bias=False)) if link_distance else None
+        self.link = zeroed(nn.Conv2d(width, width, 1, bias=False)) if link_distance else None
 
     def forward(self, features: Tensor, embedding: Tensor, laplacian: Tensor | None = None) -> Tensor:
         """Without gradients, ``features`` may be overwritten."""
@@ -115,10 +115,10 @@ class UNet(nn.Module):
         self.decoders = nn.ModuleList(_Blocks(*level) for level in levels[:-1])
         self.downs = nn.ModuleList(nn.Conv2d(fine, coarse, 2, stride=2) for fine, coarse in pairwise(widths))
         self.ups = nn.ModuleList(nn.Conv2d(coarse, fine, 1) for fine, coarse in pairwise(widths))
-        self.head = _zeroed(Conv3x3(widths[0], 4 * outputs))
+        self.head = zeroed(Conv3x3(widths[0], 4 * outputs))
         if context is not None:
-            self.context_stem = _zeroed(Conv3x3(4 * context[0], widths[0], bias=False))
-            self.context_embed = _zeroed(nn.Linear(context[1], _EMBEDDING, bias=False))
+            self.context_stem = zeroed(Conv3x3(4 * context[0], widths[0], bias=False))
+            self.context_embed = zeroed(nn.Linear(context[1], _EMBEDDING, bias=False))
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(
@@ -126,6 +126,17 @@ class UNet(nn.Module):
     ) -> Tensor:
         """``linked`` may number the volume of each slice."""
         rows, columns = images.shape[-2:]
+        return self.outputs(self.features(images, conditions, linked, context)[0], images)[..., :rows, :columns]
+
+    def features(
+        self,
+        images: Tensor,
+        conditions: Tensor,
+        linked: bool | Tensor = False,
+        context: Context | None = None,
+        added: Sequence[Tensor] = (),
+    ) -> list[Tensor]:
+        """The last ones at each resolution, from fine to coarse. ``added`` joins the first ones."""
         links = Links(images, linked) if isinstance(linked, Tensor) else None
         links = Links(images) if linked is True and len(images) > 1 else links
         with training_precision(self.stem.weight):
@@ -133,8 +144,12 @@ class UNet(nn.Module):
             if context is not None:
                 features = features.add_(self.context_stem(self._blocks(context.planes)))
                 embedding = embedding + self.context_embed(context.conditions)
-            features = _convolved(self.head, self._level(0, features, self.embed[1:](embedding), links))
-        return pixel_shuffle(features.to(images.dtype).contiguous(), 2)[..., :rows, :columns]
+            return self._level(0, features, self.embed[1:](embedding), links, added)
+
+    def outputs(self, features: Tensor, like: Tensor) -> Tensor:
+        with training_precision(self.stem.weight):
+            blocks = _convolved(self.head, features)
+        return pixel_shuffle(blocks.to(like.dtype).contiguous(), 2)
 
     def padded(self, shape: Sequence[int]) -> list[int]:
         """The sides that it works on."""
@@ -145,18 +160,20 @@ class UNet(nn.Module):
         blocks = pixel_unshuffle(pad(images, (0, columns - images.shape[-1], 0, rows - images.shape[-2])), 2)
         return blocks.contiguous(memory_format=torch.channels_last)
 
-    def _level(self, level: int, features: Tensor, embedding: Tensor, links: Links | None) -> Tensor:
-        features = self.encoders[level](features, embedding, links)
+    def _level(
+        self, level: int, features: Tensor, embedding: Tensor, links: Links | None, added: Sequence[Tensor]
+    ) -> list[Tensor]:
+        features = self.encoders[level](features + added[level] if added else features, embedding, links)
         if level == len(self.downs):
-            return features
-        below = self._level(level + 1, self.downs[level](features), embedding, links)
-        below = self.ups[level](below)
+            return [features]
+        coarser = self._level(level + 1, self.downs[level](features), embedding, links, added)
+        below = self.ups[level](coarser[0])
         if torch.is_grad_enabled():
             joined = interpolate(below, scale_factor=2).add_(features)
         else:  # In place, which spares a pass over the largest arrays.
             joined = features
             joined.unflatten(2, (-1, 2)).unflatten(4, (-1, 2)).add_(below[:, :, :, None, :, None])
-        return self.decoders[level](joined, embedding, links)
+        return [self.decoders[level](joined, embedding, links), *coarser]
 
 
 class _Blocks(nn.ModuleList):
@@ -179,7 +196,7 @@ def _convolved(layer: nn.Conv2d, features: Tensor) -> Tensor:
     return fused.convolve(layer, features) if fused.suits(features) else layer(features)
 
 
-def _zeroed(layer: Layer) -> Layer:
+def zeroed(layer: Layer) -> Layer:
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
     return layer

@@ -27,7 +27,7 @@ TRIAL_VOXELS = 3e5
 USEFUL_RATIO = 0.88
 """Of the error on withheld views with the reference to that without it. An outdated one did harm at 0.93."""
 _HARMLESS_RATIO, _UNEXPLAINED_SHARES = 1.03, (0.05, 0.2)
-"""In a lenient test, the ratio that is allowed rises to the first as the share of the views that the reference leaves falls."""
+"""A lenient test allows up to the first ratio, as the share of the views that the reference leaves falls."""
 _WORTH_A_WARP = 0.92
 _WITHHELD_DEG = 10
 """At each end of an arc. With more, the image without a reference is so poor that a slightly bent one would win."""

@@ -1,53 +1,42 @@
 """Trains Learning the Invisible: first the unrolled ADMM, then PhantomNet on its outputs."""
 
-import random
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from lti.methods.invisible import inpaint, recover_visible
-from lti.networks.losses import error_map_loss, gain_loss
-from lti.networks.mirrors import ALL_MIRRORS, NO_MIRROR
-from lti.problem.pedestal import start_of
-from lti.problem.problem import Problem
+from lti.core.errors import positive_count
+from lti.methods.cascade.replay import Unfinished
+from lti.methods.invisible import recombined, recover_visible
+from lti.networks.losses import gain_loss
 from lti.problem.result import visible_part
-from lti.training.data import Draw, Example
-from lti.training.module import Budget, TrainingModule
+from lti.training.cascade_module import CascadeModule
+from lti.training.data import Draw
+from lti.training.module import Budget
 from lti.training.replay import Replay
 
-
-class Started(NamedTuple):
-    truth: Tensor
-    problem: Problem
-    image: Tensor
+_ADMM_RATE = 20.0
+"""Times the learning rate. Its few parameters are logarithms."""
 
 
-@torch.no_grad()
-def _started(data_steps: int, example: Example) -> Started:
-    truth, problem = example
-    return Started(truth, problem, problem.data_steps(start_of(problem), data_steps))
-
-
-class LtiModule(TrainingModule):
+class LtiModule(CascadeModule):
     """The ADMM has the first ``admm_share`` of the budget. After that it is fixed, so each of its outputs
-    serves ``reuses`` steps of PhantomNet, mirrored at random.
+    can start PhantomNet's stages ``reuses`` times, mirrored at random.
     """
 
-    def __init__(self, model: nn.Module, schedule: Budget, admm_share: float = 0.15, reuses: int = 3) -> None:
-        super().__init__(model, schedule)
+    def __init__(
+        self, model: nn.Module, schedule: Budget, admm_share: float = 0.15, reuses: int = 1, **keywords: Any
+    ) -> None:
+        super().__init__(model, schedule, **keywords)
         self.admm_share = admm_share
-        self.replay: Replay[Started] = Replay(reuses)
-
-    @property
-    def preparation(self) -> Callable[[Example], Started]:
-        return partial(_started, self.model.config.start_steps)
+        self.first_steps: Replay[Unfinished] = Replay(positive_count("model.module.reuses", reuses))
 
     def parameter_groups(self, network: nn.Module | None = None) -> list[dict[str, Any]]:
-        admm = {"params": list(self.model.admm.parameters()), "weight_decay": 0.0, "rate": 20.0}
-        return [admm, *super().parameter_groups(self.model.phantomnet)]
+        own = list(self.model.admm.parameters())
+        others = super().parameter_groups()
+        for group in others:
+            group["params"] = [each for each in group["params"] if all(each is not other for other in own)]
+        return [{"params": own, "weight_decay": 0.0, "rate": _ADMM_RATE}, *others]
 
     def training_step(self, draw: Draw, index: int) -> Tensor:
         loss = super().training_step(draw, index)
@@ -55,32 +44,20 @@ class LtiModule(TrainingModule):
             self.trainer.optimizers[0].param_groups[0]["lr"] *= min(1, 2 * (1 - self.progress / self.admm_share))
         return loss
 
-    def loss(self, draw: Draw) -> Tensor:
-        if self.progress < self.admm_share:
-            truth, problem, start = draw(self.device)
-            first = recover_visible(problem, self.model, start=start)
-            # Errors in the visible part count again, as nothing later can mend them.
-            return gain_loss(first, start, truth) + gain_loss(
-                truth + visible_part(problem, first - truth), start, truth
-            )
-        truth, problem, first = self.replay.next(lambda: self._after_admm(draw(self.device)))
-        missing = inpaint(problem, self.model, first, [random.choice(ALL_MIRRORS)])
-        completed = first + missing.image
-        image = self._recombined(problem, first, missing.image)
-        # On a turned grid other subbands are invisible, so the visible ones must hold sense too.
-        return (
-            gain_loss(image, first, truth)
-            + 0.25 * gain_loss(completed, first, truth)
-            + error_map_loss(missing.log_error, image, truth)
-        )
+    def step_loss(self, draw: Draw) -> Tensor:
+        if self.progress >= self.admm_share:
+            return super().step_loss(lambda device: self.first_steps.next(lambda: self._after_admm(draw(device))))
+        truth, problem, stage, *_ = draw(self.device)
+        first = recover_visible(problem, self.model, stage.start)
+        # Errors in the visible part count again, as nothing later can correct them.
+        visible, before = (truth + visible_part(problem, each - truth) for each in (first, stage.start))
+        return gain_loss(first, stage.start, truth) + gain_loss(visible, before, truth)
 
-    def _after_admm(self, example: Started) -> Started:
-        return example._replace(image=recover_visible(example.problem, self.model, start=example.image))
+    @torch.no_grad()
+    def _after_admm(self, batch: Unfinished) -> Unfinished:
+        first = recover_visible(batch.problem, self.model, batch.stage.start)
+        return batch._replace(stage=batch.stage._replace(image=first, start=first))
 
-    def reconstruct(self, example: Started) -> tuple[Tensor, Tensor]:
-        first = self._after_admm(example).image
-        missing = inpaint(example.problem, self.model, first, NO_MIRROR).image
-        return first, self._recombined(example.problem, first, missing)
-
-    def _recombined(self, problem: Problem, first: Tensor, missing: Tensor) -> Tensor:
-        return first + missing - (visible_part(problem, missing) if self.model.config.keep_visible else 0)
+    def reconstruct(self, example: Unfinished) -> tuple[Tensor, Tensor]:
+        start, image = super().reconstruct(self._after_admm(example))
+        return start, image if example.finer else recombined(example.problem, self.model, start, image)

@@ -15,7 +15,7 @@ class Replay(Generic[_Batch]):
 
     def __init__(self, reuses: int, size: int = 300) -> None:
         self.reuses, self.calls = reuses, 0
-        self.pool: deque[_Batch] = deque(maxlen=size)
+        self.pool: deque[_Batch] = deque(maxlen=size if reuses > 1 else 1)
 
     def next(self, fresh: Callable[[], _Batch]) -> _Batch:
         self.calls += 1

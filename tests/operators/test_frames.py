@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lti
+from lti.operators.frames.shearlet import ShearletPyramid
 from tests.objects import error
 
 TIGHT = {
@@ -110,3 +111,12 @@ def test_the_wavelet_adapter_computes_the_librarys_transform(shape):
     low, highs = _modules(3, torch.float64, images.device)[0](images[:, None])
     torch.testing.assert_close(frame.pyramid(frame(images)), (low[:, 0], [high[:, 0] for high in highs]))
     assert lti.dot_test(frame) < 1e-13
+
+
+@pytest.mark.parametrize(("shape", "resolutions"), [((48, 80), 4), ((16, 16), 4), ((4, 6), 1)])
+def test_a_shearlet_pyramid_loses_nothing_and_moves_with_the_image(shape, resolutions):
+    frame, images, step = ShearletPyramid(shape, resolutions), torch.rand(2, *shape), 2**resolutions
+    planes = frame.planes(images)
+    torch.testing.assert_close(frame.images(planes), images)
+    for number, (plane, moved) in enumerate(zip(planes, frame.planes(images.roll(step, -1)), strict=True), 1):
+        torch.testing.assert_close(plane.roll(step >> number, -1), moved)

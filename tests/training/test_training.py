@@ -155,7 +155,7 @@ def test_two_processes_train_on_different_phantoms(tmp_path):
         ("geometry.arc=[90,30]", "geometry.arc"),
         ("minutes=soon", "configuration"),
         ("minutes=null", "never end"),
-        ("init=general", "does not fit"),
+        ("init=microlocal", "does not fit"),
     ],
 )
 def test_bad_overrides_get_one_line(refused, tmp_path, override, cause):

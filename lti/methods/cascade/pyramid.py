@@ -1,6 +1,7 @@
 """A volumetric model's way up to a large image: whole shapes at its own size, then detail at each finer level."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -32,21 +33,25 @@ def levels_below(upright: Rescaled, model: CascadeModel) -> list[Rescaled]:
 
 
 def climb(
-    problem: Problem, model: CascadeModel, effort: Effort, smoothing: float
+    problem: Problem,
+    model: CascadeModel,
+    effort: Effort,
+    smoothing: float,
+    start: Callable[[Problem], Tensor | None] = lambda _: None,
 ) -> tuple[Tensor, Tensor, list[float]]:
     """The image, its expected error, and the history of the coarsest level.
 
     That level ends with a refinement, at ``smoothing`` times TV's automatic weight. It makes the image fit the data
-    where a real scan differs from any simulated one. Under a narrow arc the last level does too.
+    where a real scan differs from any simulated one. Under a narrow arc the last level does too. ``start`` may give
+    the image that the coarsest level begins with.
     """
     upright = rescaled(problem, 1, upright_turn(problem))
     levels = levels_below(upright, model)
     coarsest = levels[0].problem if levels else upright.problem
     mirrors, share = ALL_MIRRORS if effort.averages_mirrors else None, model.schedule.refinement_share
     subsets = Subsets(coarsest) if effort.has_subsets else None
-    stage, history = complete(
-        coarsest, model, effort.stages, mirrors, effort.averaged_stages, effort.start_length, effort.data_steps, subsets
-    )
+    lengths = effort.averaged_stages, effort.start_length, effort.data_steps
+    stage, history = complete(coarsest, model, effort.stages, mirrors, *lengths, subsets, start(coarsest))
     image, log_error = coarsest.feasible(stage.image), stage.log_error
     image = _refined(coarsest, image, smoothing, share) if levels else image
     doubt = log_error + math.log(model.schedule.coarse_doubt or 1)

@@ -15,6 +15,7 @@ from lti.networks.cascade import CascadeModel, Prediction, Question, brightness
 from lti.networks.mirrors import ALL_MIRRORS, NO_MIRROR, Mirrors, mean_of
 from lti.networks.unet import Context
 from lti.problem.conditions import scan_conditions
+from lti.problem.pedestal import start_of
 from lti.problem.planes import on_planes
 from lti.problem.problem import Problem
 from lti.problem.scales import Rescaled, canonical
@@ -56,14 +57,15 @@ def complete(
     start_length: float = 1.0,
     data_steps: int | None = None,
     subsets: Subsets | None = None,
+    start: Tensor | None = None,
 ) -> tuple[Stage, list[float]]:
     """Run the stages on a canonical problem. Also returns the relative change of the image in each.
 
     Without ``mirrors``, each stage takes one mirror image in turn. The result is the mean of the last ``averaged``.
-    ``start_length`` is that of ``rough_tv``.
+    ``start_length`` is that of ``rough_tv``, which gives the ``start`` unless that is given.
     """
     count = count or model.schedule.stages
-    stage, history = first_stage(problem, model.config, start_length, subsets), []
+    stage, history = first_stage(problem, model.config, start_length, subsets, start=start), []
     image, log_error = problem.zeros(), problem.zeros()
     averaged = min(averaged, (count + 2) // 2)  # The first stages are far from the answer.
     for index in steps("cascade", count):
@@ -82,17 +84,22 @@ def first_stage(
     start_length: float = 1.0,
     subsets: Subsets | None = None,
     reference: Tensor | None = None,
+    start: Tensor | None = None,
 ) -> Stage:
     outline = material_of(config).outline(problem)
-    if config.start == "fbp":
-        start = filtered_backprojection(problem)
-    elif outline is None:
-        start = rough_tv(problem, start_length, subsets)
-    else:
+    if start is None and outline is not None and config.start == "tv":
         start = rough_tv(replace(problem, support=problem.inside_support(outline.ceil())), start_length)
+    elif start is None:
+        start = starting_image(problem, config, start_length, subsets)
     planes = context_planes(problem) if config.volumetric else None
     reference = _with_its_fit(problem, reference, config.schedule.data_steps)
     return Stage(start, torch.zeros_like(start), start, 0, outline, planes, subsets=subsets, reference=reference)
+
+
+def starting_image(problem: Problem, config: Any, length: float = 1.0, subsets: Subsets | None = None) -> Tensor:
+    if config.start == "data":
+        return problem.data_steps(start_of(problem), config.start_steps)
+    return filtered_backprojection(problem) if config.start == "fbp" else rough_tv(problem, length, subsets)
 
 
 def first_detail_stage(problem: Problem, coarser: Tensor, config: Any, reference: Tensor | None = None) -> Stage:

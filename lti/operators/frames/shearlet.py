@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from lti.core.errors import InputError
 from lti.core.grid import Grid
@@ -45,6 +47,44 @@ class Shearlet(SpectralFrame):
         levels = default_shear_levels(shape) if shear_levels is None else checked_shear_levels(shear_levels)
         super().__init__(shape, tile(shape, [4 * 2**level for level in levels], _CONES), decimated)
         self.shear_levels = levels
+
+
+class ShearletPyramid(SpectralFrame):
+    """Shearlets of eight directions, sampled as a U-Net's features are: every 2, 4, 8 … pixels. No coefficient is lost.
+
+    The two finest scales share the first lattice, and the low pass shares the last. The sides must be multiples of its
+    step.
+    """
+
+    def __init__(self, shape: tuple[int, int], resolutions: int) -> None:
+        self._steps = [2 ** (number + 1) for number in range(resolutions)]
+        strides = [self._steps[-1], *reversed(self._steps), self._steps[0]]
+        super().__init__(shape, tile(shape, [8] * (resolutions + 1), _CONES), True, strides)
+        self.channels = self.channel_counts(resolutions)
+
+    @staticmethod
+    def channel_counts(resolutions: int) -> list[int]:
+        """From fine to coarse, with a real and an imaginary part for each subband."""
+        return [16 + 16 * (number == 0) + 2 * (number == resolutions - 1) for number in range(resolutions)]
+
+    def planes(self, images: Tensor) -> list[Tensor]:
+        """[image, channel, row, col] from fine to coarse, each of about the size of a filtered image's values."""
+        lattices = [(count // 2, self.shape[0] // step, self.shape[1] // step) for count, step in self._coarse_first()]
+        parts = self(images).split([math.prod(lattice) for lattice in lattices], 1)
+        planes = [
+            part.unflatten(1, lattice).movedim(1, 3).flatten(3) for part, lattice in zip(parts, lattices, strict=True)
+        ]
+        return [each.movedim(3, 1) / step for each, step in zip(planes[::-1], self._steps, strict=True)]
+
+    def images(self, planes: Sequence[Tensor]) -> Tensor:
+        """The inverse of ``planes``."""
+        parts = [
+            (step * each).unflatten(1, (-1, 2)).movedim(2, -1) for each, step in zip(planes, self._steps, strict=True)
+        ]
+        return self.adjoint(torch.cat([part.flatten(1, 3) for part in parts[::-1]], 1))
+
+    def _coarse_first(self) -> list[tuple[int, int]]:
+        return [*zip(self.channels, self._steps, strict=True)][::-1]
 
 
 def default_shear_levels(shape: tuple[int, int]) -> tuple[int, ...]:

@@ -1,6 +1,6 @@
 """Parseval frames given by windows in frequency, at full size or decimated without loss."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
@@ -26,11 +26,16 @@ class _Block(NamedTuple):
 
 
 class SpectralFrame(Frame):
-    """Decimated, each window is wrapped into the smallest box that holds it without overlap."""
+    """Decimated, each window is wrapped into the smallest box that holds it without overlap.
 
-    def __init__(self, shape: tuple[int, int], windows: Iterable[Window], decimated: bool) -> None:
+    With ``strides``, the coefficients of each scale lie so many pixels apart instead.
+    """
+
+    def __init__(
+        self, shape: tuple[int, int], windows: Iterable[Window], decimated: bool, strides: Sequence[int] = ()
+    ) -> None:
         windows = list(windows)
-        blocks = _wrap(windows) if decimated else []
+        blocks = _strided(windows, shape, strides) if strides else _wrap(windows) if decimated else []
         counts = [block.box[0] * block.box[1] for block in blocks for _ in block.windows]
         super().__init__(shape, [window.subband for window in windows], counts if decimated else None)
         self._windows, self._blocks = windows, blocks
@@ -103,6 +108,11 @@ class SpectralFrame(Frame):
 
 def _flat_index(window: Window, shape: tuple[int, int]) -> np.ndarray:
     return window.rows % shape[0] * shape[1] + window.columns % shape[1]
+
+
+def _strided(windows: list[Window], shape: tuple[int, int], strides: Sequence[int]) -> list[_Block]:
+    scales = groupby(windows, lambda window: window.subband.scale)
+    return [_Block([*group], (shape[0] // strides[scale], shape[1] // strides[scale])) for scale, group in scales]
 
 
 def _wrap(windows: list[Window]) -> list[_Block]:
