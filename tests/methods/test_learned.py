@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import gaussian_filter
 
 import lti
 from lti.evaluation.datasets import Setting, cases, simulated_cases
@@ -27,6 +28,14 @@ def mean_error(cases, method):
 def test_lti_beats_shearlet_and_cascade_beats_tv(ellipses):
     assert mean_error(ellipses, "lti") < 0.9 * mean_error(ellipses, "shearlet")
     assert mean_error(ellipses, "cascade") < 0.9 * mean_error(ellipses, "tv")
+
+
+def test_lti_infers_the_detail_of_a_large_image_and_keeps_its_promise():
+    ((scan, truth, *_),) = simulated_cases(Setting("polygons", 256, 100, 0.005, centre=20), "test", 1)
+    first, result = (lti.reconstruct(scan, "lti", inpaint=flag) for flag in (False, True))
+    assert error(result.visible, first.visible) < 1e-6
+    fine = [each - gaussian_filter(each, 1) for each in (first.image.numpy(), result.image.numpy(), truth.numpy())]
+    assert error(fine[1], fine[2]) < 0.9 * error(fine[0], fine[2])
 
 
 @pytest.mark.parametrize("centre", [0, 37])

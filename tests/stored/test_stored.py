@@ -124,3 +124,9 @@ def test_a_model_of_format_6_gives_what_it_gave(name):
         scan = lti.Scan(scan.sinogram * torch.tensor([1, 0.5, 0.8])[:, None, None], scan.geometry, scan.grid)
     result = lti.reconstruct(scan, "cascade", model=HERE / "cascade_6.safetensors", linked=name == "stack")
     assert error(torch.stack([result.image, result.uncertainty]), np.load(HERE / "outputs_6.npz")[name]) < 5e-3
+
+
+def test_an_lti_model_of_format_6_gives_what_it_gave():
+    result = lti.reconstruct(lti.load(HERE / "scan_1.h5"), "lti", model=HERE / "lti_6.safetensors")
+    images = torch.stack([result.image, result.visible, result.uncertainty])
+    assert error(images, np.load(HERE / "outputs_lti_6.npz")["slice"]) < 5e-3
