@@ -12,9 +12,12 @@ from lti.region.region import SLAB_SLACK, Region, outermost_rays
 from lti.region.shadow import Shadow
 from lti.region.slab import Slab, facing_angle
 
-_FARTHEST_IN_A_PLANE, _FARTHEST_ALL_ROUND = 4.0, 1.5
-"""Detector widths from the axis. A slab's box ends there, if it grows along one of its axes and if along both."""
-_LEVEL_WITHIN_DEG = 0.1
+_FARTHEST_IN_A_PLANE = 4.0
+"""Detector widths from the axis. A slab's box ends there, if it grows along one of its axes."""
+_FARTHEST_ALL_ROUND = 1.5
+"""The same if it grows along both, which costs far more voxels."""
+_HORIZONTAL_WITHIN_DEG = 0.1
+"""A slab that is tilted by less is not turned, which spares an interpolation."""
 _UNKNOWN_THICKNESS = 0.45
 """Of the detector's width: what a slab is allowed until its faces are found."""
 
@@ -43,7 +46,7 @@ def around_shadow(region: Region, shadow: Shadow, radius: float) -> Region:
 
 def around_slab(region: Region, geometry: Geometry, slab: Slab) -> Region:
     """The least box that lies level with ``slab`` and holds every ray's way through it."""
-    region = region.facing(np.array(slab.normal), geometry.axis, _LEVEL_WITHIN_DEG)
+    region = region.facing(np.array(slab.normal), geometry.axis, _HORIZONTAL_WITHIN_DEG)
     pixel, (*rows, _, columns) = region.pixel_size, geometry.shape
     edges = geometry.window(*(range(-1, count + 1) for count in (*(rows or [1]), columns)))
     places = _crossings(region, slab, *outermost_rays(edges, range(sum(rows) + 2))).reshape(-1, 3)

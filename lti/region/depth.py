@@ -18,25 +18,36 @@ from torch import Tensor
 from lti.operators.base import LinearOperator
 from lti.solvers.base import Map
 
-_ROUNDS, _SOLVER_STEPS = 6, 14
+_ROUNDS = 6
+"""Updates of the layers' variances."""
+_SOLVER_STEPS = 14
+"""Of conjugate gradients, in each round."""
 _OVERRELAXATION = 1.2
+"""The power of each update, which lets so few rounds do."""
 _DETAIL_BINS = 3.5
 """The data lose what is smoother than a Gaussian this wide, which leaves real textures about white."""
 _LEAST_NOISE_SHARE = 0.02
 """Of the data's variance: what a grid this coarse cannot explain."""
-_FACE_SHARE, _LEAST_CONTRAST, _MOST_CONTRAST = 0.6, 1.8, 100
-"""A face lies this far up the step in log variance, whose height is within these ratios.
-
-Found on slabs of sandstone, nerve, bone and an electrode.
-"""
-_KURTOSIS_OF_PARTICLES, _VARIANCE_AT_A_CUT = (4.7, 5.5), (0.45, 0.7)
-"""The outer layers of cut materials kept over 0.7 of the variance inside, and had a kurtosis under 4.7 unless their
-pores were few. Balls in a matrix gave about 0.5, and over 15.
-"""
+_FACE_SHARE = 0.6
+"""A face lies this far up the step in log variance. Found on slabs of sandstone, nerve, bone and an electrode."""
+_LEAST_CONTRAST = 1.8
+"""The variance inside over that outside. A lower step is no face."""
+_MOST_CONTRAST = 100
+"""A higher step counts as this, or a face would move outwards as the noise falls."""
+_KURTOSIS_OF_PARTICLES = (4.7, 5.5)
+"""The outer layers of cut materials had less, unless their pores were few. Balls in a matrix gave over 15."""
+_VARIANCE_AT_A_CUT = (0.45, 0.7)
+"""Of the variance inside. The outer layers of cut materials kept more, and balls in a matrix about 0.5."""
 _CONTRAST_IN_NOISE = (2.0, 4.5)
-_GRADUAL_SHARE, _FAINT_SHARE, _SKIN_SHARE = 0.1, 0.18, 0.4
-"""Of the thickness found: what is allowed at each face for structure that fades out, is faint, or lies in a matrix."""
+"""From structure that is faint to structure that is clear."""
+_GRADUAL_SHARE = 0.1
+"""Of the thickness found: what is allowed at each face for structure that fades out."""
+_FAINT_SHARE = 0.18
+"""The same for structure that is faint."""
+_SKIN_SHARE = 0.4
+"""The same for structure that lies in a matrix."""
 _PROBE_PIXELS = 250_000
+"""In all the random probes together. A small volume needs several to average out."""
 
 
 class Faces(NamedTuple):

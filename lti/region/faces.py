@@ -22,24 +22,39 @@ from lti.region.growth import path_growth
 from lti.region.region import Region
 from lti.region.slab import Slab
 
-_LEAST_SEARCH_BINS, _SEARCH_BINS, _FINE_BINS = 24, 80, 192
-_ROWS_OF_A_SWEEP, _SIDE_ALL_ROUND, _VIEWS_ALL_ROUND = 16, 40, 36
-"""A profile needs few rows where the rays lie in one plane, and else a small square of the detector."""
+_LEAST_SEARCH_BINS = 24
+"""Fewer show no faces. Rays from all round are searched on so many, as they need a whole volume."""
+_SEARCH_BINS = 80
+"""Of the search where the rays lie in one plane."""
+_FINE_BINS = 192
+"""Of the last estimate, within the faces that the search found."""
+_ROWS_OF_A_SWEEP = 16
+"""A profile needs few rows where the rays lie in one plane."""
+_SIDE_ALL_ROUND = 40
+"""Otherwise it needs a small square of the detector."""
+_VIEWS_ALL_ROUND = 36
+"""About as many as that square has pixels a side."""
 _SEARCH_DEPTH = 1.1
 """Of the detector's width."""
-_TILT_ERROR_DEG, _LEAST_TILT_ERROR_DEG = 100.0, 1.0
-"""The first over the signal-to-noise ratio of the path's growth is about the error of its tilt, on real materials."""
+_TILT_ERROR_DEG = 100.0
+"""This over the signal-to-noise ratio of the path's growth is about the error of its tilt, on real materials."""
+_LEAST_TILT_ERROR_DEG = 1.0
+"""A slab's own unevenness leaves so much without any noise."""
 _LEAST_FINE_CONTRAST = 3.5
+"""Fine pixels hold more noise, so their faces replace the coarse ones only if they are clear."""
 _HEAVY_NOISE = (0.55, 0.8)
 """Of the variance of coarse views. At 0.8, particles showed over as little as 40% of their depths."""
 _MARGIN_IN_NOISE = 0.4
 """Of the thickness."""
 _LEAST_UNCERTAIN_DEPTH = 0.34
 """Of the detector's width. A few particles may show under half of their slab's depths."""
-_VOID_STEPS, _ROOM_FOR_RINGING = 15, 1.5
+_VOID_STEPS = 15
+"""Of the solver, for an image that only has to show the voids."""
+_ROOM_FOR_RINGING = 1.5
 """In so rough an image the voids of simulated slabs read about a third too low."""
 _TILT_ROUNDS = 4
-_LEVEL_WITHIN_BINS = 1.5
+"""The most times that the faces and the tilt are found in turn."""
+_HORIZONTAL_WITHIN_BINS = 1.5
 """A tilt that lifts the detector's end by less is not told from none."""
 
 
@@ -110,7 +125,7 @@ def _room_for_a_skin(scan: Scan, slab: Slab) -> float:
 def _levelled(tilt_deg: float, scan: Scan) -> float:
     upright = 90.0 * round(tilt_deg / 90)
     lift = abs(math.radians(tilt_deg - upright)) * scan.geometry.detector_count / 2
-    return upright if lift < _LEVEL_WITHIN_BINS else tilt_deg
+    return upright if lift < _HORIZONTAL_WITHIN_BINS else tilt_deg
 
 
 def _slope(left: DepthProfile, right: DepthProfile, bins: float) -> tuple[float, float]:

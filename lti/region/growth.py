@@ -8,12 +8,20 @@ from scipy.optimize import minimize_scalar
 from lti.core.wedge import along_the_path
 from lti.problem.gaps import interpolated
 
-LEAST_VIEWS, LEAST_BINS = 7, 24
-_LEAST_ARC_DEG, _MOST_ARC_DEG = 20.0, 170.0
+LEAST_VIEWS = 7
+"""Distinct angles. The growth has three unknowns, and the rest must show its scatter."""
+LEAST_BINS = 24
+"""With fewer, the detector's ends cannot be compared with its middle."""
+_LEAST_ARC_DEG = 20.0
+"""Over less, the path grows by under 2%."""
+_MOST_ARC_DEG = 170.0
+"""Over more, some view would see the slab edge on."""
 _STEEPEST_DEG = 86.0
+"""From the slab's normal. Steeper paths count as this one, which keeps them finite."""
 _MOST_TILT_DEG = 45.0
 """From the middle of the arc."""
 _LEAST_STRUCTURE_SHARE = 0.1
+"""Of a view's mean structure. An end of the detector with less sees air."""
 
 
 class Growth(NamedTuple):

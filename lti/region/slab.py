@@ -14,6 +14,7 @@ from lti.region.shadow import Shadow
 _ALONG_AN_AXIS = 0.998
 """The cosine within which the middle of the missing directions is taken for an axis of the grid."""
 _DARK_SIDES = 0.25
+"""Of the strongest line integrals. Where the detector's sides read more, the sample reaches past them."""
 _SHORT_SWEEP_DEG = 50
 """Over a shorter arc the path through a slab grows too little to show."""
 

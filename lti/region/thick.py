@@ -11,7 +11,10 @@ from lti.core.geometry3d import as_3d
 from lti.core.grid import Grid
 from lti.region.region import Region
 
-_LONGEST_SWEEP_DEG, _MOST_STRETCH = 55, 16
+_LONGEST_SWEEP_DEG = 55
+"""A longer sweep resolves about two pixels of depth, and keeps cubes."""
+_MOST_STRETCH = 16
+"""A slice's thickness in pixels. Even the shortest sweep keeps several slices."""
 _BLUR_PIXELS = 2
 """A slice is as thick as the depth over which the outermost views move a point by this much."""
 

@@ -18,9 +18,13 @@ Box = tuple[range, ...]
 """Of the slices, the rows and the columns of a grid."""
 
 _SPARE_PIXELS = 3
+"""Around a tile's shadow on the detector, for the projector's footprint."""
 _CHORD_EXPONENT = 0.3
 """Detail outside a tile lies in its rays too, so tiles that are long along the rays are worth some more work."""
-_MOST_CUTS, _CUBIC_SHARPNESS = 64, -0.75
+_MOST_CUTS = 64
+"""Along one axis, which bounds the search for the best division."""
+_CUBIC_SHARPNESS = -0.75
+"""That of torch's bicubic kernel."""
 
 
 def whole_box(shape: tuple[int, ...]) -> Box:
