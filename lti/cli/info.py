@@ -57,8 +57,9 @@ def _facts(file: "ScanFile") -> dict[str, Any]:
         "missing_deg": wedge.missing_deg,
         "measured_arcs_deg": wedge.arcs,
         "missing_arcs_deg": wedge.gaps,
+        "outer_missing_deg": wedge.outer_missing_deg,
         "missing_share": wedge.missing_deg / 180,
-        "missing": None if wedge.is_upright else wedge.describe(),
+        "missing": None if wedge.is_upright and not wedge.outer_missing_deg else wedge.describe(),
         "grid_shape": grid.shape,
         "pixel_size": grid.pixel_size,
         "slice_spacing": grid.slice_spacing,
@@ -75,7 +76,7 @@ def _lines(facts: dict[str, Any]) -> list[tuple[str, str]]:
 
     def directions(kind: str) -> str:
         arcs = ", ".join(f"{first:.1f}° to {last:.1f}°" for first, last in facts[f"{kind}_arcs_deg"])
-        if facts["missing"]:
+        if facts["missing"] and (kind == "missing" or not facts["outer_missing_deg"]):
             return facts["missing"] if kind == "missing" else f"{1 - facts['missing_share']:.0%} of all directions"
         return f"{facts[f'{kind}_deg']:.1f}° of 180°" + (f": {arcs}" if arcs else "")
 

@@ -1,6 +1,6 @@
 """Which edge directions a scan measures."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +20,8 @@ class Wedge:
     ----------
     arcs : tuple of (float, float)
         The first and last direction of each arc, in degrees.
+    outer_missing_deg : float
+        What the outer parts of the field miss at most, where an offset detector leaves them fewer directions.
 
     Examples
     --------
@@ -32,6 +34,7 @@ class Wedge:
     """
 
     arcs: tuple[Arc, ...]
+    outer_missing_deg: float = field(default=0.0, kw_only=True, compare=False, repr=False)
 
     @classmethod
     def from_angles(cls, angles_deg: ArrayLike) -> "Wedge":
@@ -52,7 +55,7 @@ class Wedge:
 
     @property
     def is_complete(self) -> bool:
-        return round(self.missing_deg) == 0
+        return round(max(self.missing_deg, self.outer_missing_deg)) == 0
 
     @property
     def gaps(self) -> tuple[Arc, ...]:
@@ -71,6 +74,9 @@ class Wedge:
 
     def describe(self) -> str:
         """What is missing, in a few words."""
+        if self.outer_missing_deg:
+            outer = f"up to {self.outer_missing_deg:.0f}° further out"
+            return f"{self.missing_deg:.0f}° of 180° are missing at the axis, and {outer}"
         return "no direction is missing" if self.is_complete else f"{self.missing_deg:.0f}° of 180° are missing"
 
     def widened(self, margin_deg: float) -> "Wedge":

@@ -22,6 +22,7 @@ from lti.pipeline.plan import Plan, moved
 from lti.problem.levels import estimate_levels, is_signed
 from lti.problem.source import Redescribed, Source, sampled_rows, views_in_use
 from lti.region.region import Region
+from lti.region.shadow import is_displaced, over_the_whole_field
 from lti.region.support import support_mask
 from lti.region.thick import squashed_region, with_cubes
 
@@ -46,6 +47,8 @@ def examined(
     if grid.stretch != 1:
         return _examined_in_thick_slices(source, grid, method, thickness, support, device, is_sign_given, dtype)
     wedge = source.geometry.views(views).wedge
+    if is_displaced(source.geometry):
+        wedge = over_the_whole_field(wedge, source.overview)
     geometry = simplest(source.geometry, grid) if is_simplified else source.geometry
     source = source if geometry is source.geometry else Redescribed(source, geometry)
     image = Region.of(geometry, grid, source.row_count)

@@ -31,7 +31,6 @@ from lti.pipeline.run import joined, run_blocks
 from lti.pipeline.support import with_fitted_support
 from lti.problem.source import InMemory, Source
 from lti.reference.reading import read_reference
-from lti.region.shadow import is_displaced, is_half_acquisition
 
 _FLOAT32_PEAKS = (1e-12, 1e12)
 """The largest line integrals whose sums of squares stay within float32's range."""
@@ -179,8 +178,7 @@ def make_plan(
         plan, links = _learned_or_classical(source, plan, links, settings, is_tested=given is not None)
     if known is not None:
         plan = with_reference(source, plan, taking_a_reference(source, plan, settings), known)
-    is_complete = plan.wedge.is_complete and is_displaced(plan.geometry) == is_half_acquisition(plan.geometry)
-    if is_auto and plan.method != CLASSICAL and is_complete:
+    if is_auto and plan.method != CLASSICAL and plan.wedge.is_complete:
         plan = plan.noting(
             "no direction is missing, so the network only removes noise and fills in between the views. "
             "Use --method fbp or tv for an image without it."

@@ -1,22 +1,26 @@
 """How far an object reaches, as its shadow tells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from lti.core.equivalence import level_rows
 from lti.core.geometry import Geometry
 from lti.core.scan import Scan
-from lti.core.wedge import covered_arcs
+from lti.core.wedge import Wedge, covered_arcs
 from lti.problem.levels import estimate_levels, weighted_rays
 
-_ROWS, _VIEWS, _COLUMNS = 32, 48, 96
+_SAMPLE_SHAPE = (32, 48, 96)
+"""The most rows, views and columns. An outline needs no more."""
 _SHADOW = 0.03
 """Of the largest line integral, above the air: low enough for a couch or a holder."""
 _RAISED_AIR = 0.1
 """Air reads at most this share of the largest line integral."""
-_CUT_SHARE, _FILLED_SHARE = 0.03, 0.5
-"""Shares of the rays at the detector's sides that are in shadow, if the object leaves the field and if it fills it."""
+_CUT_SHARE = 0.03
+"""Of the rays at the detector's sides. If more are in shadow, the object leaves the field."""
+_FILLED_SHARE = 0.5
+"""If more than these are, it fills the field."""
 _BEYOND_DETECTOR = 1.5
 """The radius of an object that leaves the field, over that of the field."""
 _DISPLACED = 0.1
@@ -36,9 +40,9 @@ class Shadow:
     def of(cls, scan: Scan) -> "Shadow":
         counts, levels = scan.sinogram.shape, estimate_levels(scan)
         views, columns = (
-            np.unique(np.linspace(0, counts[k] - 1, n).round().astype(int)) for k, n in ((1, _VIEWS), (2, _COLUMNS))
+            np.unique(np.linspace(0, counts[k] - 1, _SAMPLE_SHAPE[k]).round().astype(int)) for k in (1, 2)
         )
-        step, width = -(-counts[0] // _ROWS), max(3, counts[2] // _COLUMNS)
+        step, width = -(-counts[0] // _SAMPLE_SHAPE[0]), max(3, counts[2] // _SAMPLE_SHAPE[2])
         some, axis = scan.rows(slice((step - 1) // 2, None, step)).views(views), scan.geometry.axis
         values = np.abs(uniform_filter1d(weighted_rays(some, levels.ray_weight)[0].numpy(), width))[..., columns]
         peak, air = np.quantile(values, 0.999), np.quantile(values, 0.1)
@@ -77,6 +81,22 @@ class Shadow:
         if is_half_acquisition(self.geometry):
             sides = sides[..., self.distances[..., [0, -1]].mean((0, 1)).argmax()]
         return float(sides.mean()) if sides.size else 0.0
+
+
+def over_the_whole_field(wedge: Wedge, scan: Scan) -> Wedge:
+    """Beyond the near end of an offset detector, a point is seen from one side only."""
+    plane = level_rows(scan.geometry, len(scan.sinogram))
+    if plane is None or not is_displaced(plane.geometry) or is_half_acquisition(plane.geometry):
+        return wedge
+    normals, distances = plane.geometry.lines()
+    radius, missing = min(Shadow.of(scan).radius, 0.95 * np.abs(distances).max()), []
+    for place in np.deg2rad(np.arange(0, 360, 10)):
+        beside = radius * np.cos(normals - place) - distances
+        seen = np.flatnonzero(beside[:, 0] * beside[:, -1] <= 0)
+        directions = np.rad2deg(normals[seen, np.abs(beside[seen]).argmin(1)])
+        missing.append(Wedge.from_angles(directions).missing_deg if len(seen) else 180.0)
+    is_fewer = radius > np.abs(distances[[0, -1]]).min() and max(missing) > wedge.missing_deg + 1
+    return replace(wedge, outer_missing_deg=max(missing)) if is_fewer else wedge
 
 
 def is_displaced(geometry: Geometry) -> bool:

@@ -16,11 +16,12 @@ def directions_chart(wedge: Wedge) -> str:
             paths.append(f'<path class="{kind}" d="M{x0:.2f} {y0:.2f}A80 80 0 0 0 {x1:.2f} {y1:.2f}"/>')
         return "".join(paths)
 
+    missing = f"{wedge.missing_deg:.0f}" + (f"° to {wedge.outer_missing_deg:.0f}" if wedge.outer_missing_deg else "")
     return (
         '<svg viewBox="-110 -100 220 200" role="img" aria-label="Measured and missing edge directions">'
         f"{arcs(wedge.gaps, 'missing')}{arcs(wedge.arcs, 'measured')}"
         f'<text class="measured" y="-6">{wedge.measured_deg:.0f}° measured</text>'
-        f'<text class="missing" y="14">{wedge.missing_deg:.0f}° missing</text></svg>'
+        f'<text class="missing" y="14">{missing}° missing</text></svg>'
     )
 
 
