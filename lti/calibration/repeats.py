@@ -31,14 +31,19 @@ def time_steps(view_count: int, count: int) -> list[np.ndarray]:
     return np.array_split(np.arange(view_count), count)
 
 
-def steady(scan: Calibration) -> Calibration:
-    """The views that show one state of the object: all, or the middle time step, widened until it shows a pose."""
+def steady(scan: Calibration, half_turns: int = 0) -> Calibration:
+    """The views that show one state of the object: all, or the middle time step, widened until it shows a pose.
+
+    With ``half_turns`` they are as many views from so much later.
+    """
     angles, count = scan.geometry.sweep_deg, scan.options.time_steps
     if count is None:
         return scan
     middle = time_steps(len(angles), count)[count // 2]
-    wanted = int(np.clip(_ARC_FOR_A_POSE_DEG / max(_usual_step(angles), 1e-6), len(middle), len(angles)))
-    return scan.then(_SomeViews(np.array(rows_around(range(len(angles)), int(middle[len(middle) // 2]), wanted))))
+    step = max(_usual_step(angles), 1e-6)
+    wanted = int(np.clip(_ARC_FOR_A_POSE_DEG / step, len(middle), len(angles)))
+    centre = int(middle[len(middle) // 2] + half_turns * 180 / step)
+    return scan.then(_SomeViews(np.array(rows_around(range(len(angles)), centre, wanted))))
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,9 @@ def changing_object(source: Source, is_opposite: bool = False) -> list[Finding]:
         return []
     scan = source.coarsened(np.r_[earlier, later])
     values, bins = scan.sinogram.numpy(), scan.geometry.detector_count
-    first, second = np.split(gaussian_filter1d(values, _BLUR), 2, 1)
+    # What stands in for a ray that was left out differs from view to view.
+    known = values if scan.weights is None else np.where(scan.weights.numpy() > 0, values, np.nan)
+    first, second = np.split(gaussian_filter1d(known, _BLUR), 2, 1)
     if is_opposite:
         mirrored = bins - 1 - 2 * scan.geometry.detector_offset / scan.geometry.detector_spacing - np.arange(bins)
         is_seen = (mirrored >= 0) & (mirrored <= bins - 1)
@@ -73,14 +80,14 @@ def changing_object(source: Source, is_opposite: bool = False) -> list[Finding]:
             return []
         first = first[..., is_seen]
         second = np.apply_along_axis(lambda line: np.interp(mirrored[is_seen], np.arange(bins), line), -1, second)
-    change = second - first
+    first, change = np.ma.masked_invalid(first), np.ma.masked_invalid(second - first)
     # Neither a view's exposure nor, between opposite views, the detector's own pattern is a change of the object.
     change -= change.mean((0, 2), keepdims=True)
     change -= is_opposite * change.mean(1, keepdims=True)
-    sizes, turned = change.std((0, 2)), np.diff(first).std() * np.deg2rad(turns) * bins / 2
+    sizes, turned = change.std((0, 2)).filled(0), np.diff(first).std() * np.deg2rad(turns) * bins / 2
     expected = np.hypot(noise_level(values) / (math.pi**0.5 * _BLUR) ** 0.5, turned)
-    share = float(np.median(sizes) / max(first.std(), 1e-30))
-    if np.median(sizes - 2.5 * expected) < 0 or share < _LEAST_CHANGE:
+    share = float(np.median(sizes) / max(np.ma.filled(first.std(), 0), 1e-30))
+    if share < _LEAST_CHANGE or np.ma.median(sizes - 2.5 * expected) < 0:
         return []
     return [Finding("changing object", share, is_applied=False)]
 

@@ -179,6 +179,7 @@ _PHRASES = {
     "fit": "the scanner's fit",
     "moments": "the views' centres of mass",
     "opposite": "opposite views",
+    "outline": "the object's round outline",
     "sharpness": "the sharpness of a coarse image",
     "no fit": "the scan is too small to fit, or no pose fits it",
     "no plane": "no row of the detector lies level with the source",

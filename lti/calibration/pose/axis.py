@@ -6,9 +6,9 @@ from dataclasses import replace
 from lti.calibration.pose.fit import CoarseFit
 from lti.calibration.pose.moments import LOST_MASS_BINS, Offset, offset_from_moments
 from lti.calibration.pose.opposite import offset_from_opposite_rays
-from lti.calibration.pose.parameters import is_narrow
+from lti.calibration.pose.outline import Outline
+from lti.calibration.pose.parameters import STATED, is_narrow
 from lti.core.equivalence import level_rows
-from lti.core.geometry import Geometry
 from lti.core.scan import Scan
 from lti.problem.levels import as_slice, spread_over, typical_weight, weighted_rays
 from lti.problem.source import Source, views_in_use
@@ -16,11 +16,6 @@ from lti.region.shadow import Shadow
 
 _RESOLUTIONS = (28, 56, 112)
 """Bins of each coarse copy."""
-
-
-def sure_bins(geometry: Geometry) -> float:
-    """A centre is sure within a bin, or within half a percent of a wide detector."""
-    return max(1.0, geometry.detector_count / 200)
 
 
 def best_offset(source: Source, fitted: Offset, is_sound: bool) -> Offset:
@@ -38,14 +33,24 @@ def best_offset(source: Source, fitted: Offset, is_sound: bool) -> Offset:
 
 
 def quick_offset(source: Source) -> Offset:
-    """From the centres of mass or from opposite views, whichever is surer."""
+    """From the centres of mass or from opposite views, whichever is surer, unless a container's outline refutes it."""
     if (plane := horizontal_profile(source)) is None:
         return Offset(None, "no plane")
     best = offset_from_moments(plane.sinogram.numpy(), plane.geometry)
     best = best._replace(uncertainty=math.hypot(best.uncertainty, LOST_MASS_BINS * source.geometry.couples_rows))
     if best.uncertainty >= 0.05:
         best = min(best, offset_from_opposite_rays(plane.sinogram.numpy(), plane.geometry), key=lambda o: o.uncertainty)
-    return best if best.value is None else best._replace(value=best.value - plane.geometry.detector_offset)
+    if best.value is None:
+        return best
+    change, outline = best.value - plane.geometry.detector_offset, Outline.of(plane)
+    if outline and outline.refutes(STATED.plus("offset", change)):
+        return outline.offset
+    return best._replace(value=change)
+
+
+def round_outline(source: Source) -> Outline | None:
+    plane = horizontal_profile(source)
+    return None if plane is None else Outline.of(plane)
 
 
 def horizontal_profile(source: Source) -> Scan | None:

@@ -10,10 +10,18 @@ import numpy as np
 from lti.calibration.acceptance import CLEARLY, LARGE, STANDARD_ERRORS, Rival, accepted
 from lti.calibration.correction import Calibration, Correction, Outcome
 from lti.calibration.findings import Finding
-from lti.calibration.pose.axis import best_offset, sure_bins
+from lti.calibration.pose.axis import best_offset, round_outline
 from lti.calibration.pose.derivatives import pixel_units
 from lti.calibration.pose.moments import Offset
-from lti.calibration.pose.parameters import SIZES, STATED, Pose, is_short_sweep, seen_share_of_an_offset, view_times
+from lti.calibration.pose.parameters import (
+    SIZES,
+    STATED,
+    Pose,
+    is_short_sweep,
+    seen_share_of_an_offset,
+    sure_bins,
+    view_times,
+)
 from lti.calibration.pose.resampling import Resampler
 from lti.calibration.pose.search import FoundPose, find_pose
 from lti.calibration.readings.slab import SlabValues
@@ -25,6 +33,8 @@ from lti.io.angles import given_angles
 
 CONTRADICTED_PIXELS = 0.75
 """A value that is off by less gets no warning."""
+_IN_TIME = ("drift", "step", "angles")
+"""The parameters that change from view to view."""
 
 
 @dataclass(frozen=True)
@@ -51,14 +61,14 @@ def seeks_a_pose(scan: Calibration) -> bool:
 def correct_the_pose(scan: Calibration) -> Outcome:
     if not seeks_a_pose(scan):
         return
-    found, options, stated, fixed = find_pose(scan.once(steady)), scan.options, scan.once(steady).geometry, _fixed(scan)
+    found, options, stated, fixed = _found(scan.once(steady)), scan.options, scan.once(steady).geometry, _fixed(scan)
     trusted = found if found and found.explains else None
     if options.axis_tilt == "auto" and not (trusted and trusted.errors.get("tilt", 90) < 1):
         raise refusal("no tilt")
     pose = STATED
     if found is not None:
         # What changes within the fitted views of a time series says nothing of the others.
-        pose = found.pose.without({"drift", "step", "angles"} if options.time_steps else ())
+        pose = found.pose.without(_IN_TIME if options.time_steps else ())
         if not trusted:  # A pose that leaves a large misfit may only mimic its true cause.
             pose = accepted([Rival(STATED, found.misfits[0]), Rival(pose, found.misfits[1], [CLEARLY])])
         pose = yield from _without_fixed(pose, found, stated, fixed)
@@ -69,6 +79,14 @@ def correct_the_pose(scan: Calibration) -> Outcome:
     shifts, roll = pose.motion(scan.geometry, view_times(scan.geometry))
     if roll or shifts.any():
         yield Resampler(Transforms.undoing(shifts * (1, scan.row_count > 1), roll), scan.facts.frames.shape)
+
+
+def _found(source: Calibration) -> FoundPose | None:
+    """What moves within a steady container is no fault of the scanner."""
+    found = find_pose(source)
+    if found and found.pose.changes and (outline := source.once(round_outline)) and outline.refutes(found.pose):
+        return found._replace(pose=found.pose.without({"offset", *_IN_TIME}), explains=False)
+    return found
 
 
 def _fixed(scan: Calibration) -> set[str]:
@@ -102,16 +120,34 @@ def _without_fixed(pose: Pose, found: FoundPose, stated: Geometry, fixed: set[st
     return pose.without(fixed)
 
 
+def _surest_offset(source: Calibration, pose: Pose, found: FoundPose | None) -> Offset:
+    best, is_sound, others = Offset(None, "no fit"), not found or found.explains, pose.without(["offset"])
+    if found is not None and (is_sound or "offset" in pose.changes):
+        best = Offset(pose["offset"], "fit", 2 * found.errors["offset"] / source.geometry.detector_spacing)
+    if others.changes:  # Other faults would mislead the estimates that use the file's own pixels.
+        return best
+    return best_offset(source.then(Posed(others, None)) if others.is_reversed else source, best, is_sound)
+
+
+def _despite_motion(scan: Calibration, best: Offset) -> Offset:
+    """Motion passes for an offset, and half a turn later for the opposite one."""
+    later, geometry = steady(scan, 1), scan.once(steady).geometry
+    if not best.value or np.cos(np.deg2rad(later.geometry.angles_deg[0] - geometry.angles_deg[0])) > 0:
+        return best
+    found = _found(later)
+    other = _surest_offset(later, found.pose.without(_IN_TIME) if found else STATED, found)
+    if other.value is None:
+        return best
+    spread = abs(best.value - other.value) / 2 / geometry.detector_spacing
+    return Offset((best.value + other.value) / 2, best.origin, math.hypot(best.uncertainty, spread))
+
+
 def _with_the_best_offset(
     scan: Calibration, pose: Pose, found: FoundPose | None, is_asked: bool
 ) -> Generator[Finding, None, Pose]:
-    source, is_sound, others = scan.once(steady), not found or found.explains, pose.without(["offset"])
-    geometry, best = source.geometry, Offset(None, "no fit")
+    geometry, is_sound, others = scan.once(steady).geometry, not found or found.explains, pose.without(["offset"])
     count, spacing, stated = geometry.detector_count, geometry.detector_spacing, geometry.detector_offset
-    if found is not None and (is_sound or "offset" in pose.changes):
-        best = Offset(pose["offset"], "fit", 2 * found.errors["offset"] / spacing)
-    if not others.changes:  # Other faults would mislead the estimates that use the file's own pixels.
-        best = best_offset(source.then(Posed(others, None)) if others.is_reversed else source, best, is_sound)
+    best = _despite_motion(scan, _surest_offset(scan.once(steady), pose, found))
     change, origin, uncertainty = best
     is_sure = uncertainty <= sure_bins(geometry)
     # On short arcs of real scans, the other estimates erred by up to 2.5 times their uncertainty. Sharpness has a bias
@@ -135,7 +171,8 @@ def _with_the_best_offset(
         # A fan or a cone is built with its axis before the detector's middle. In a parallel beam it may be anywhere.
         recording, is_parallel = scan.recording, math.isinf(geometry.source_distance)
         is_assumed = is_sound and is_parallel and not (recording.is_cone or "detector_offset" in recording.geometry)
-        shown = STANDARD_ERRORS / 2 * min(uncertainty, LARGE * count) * seen_share_of_an_offset(geometry)
+        likely = abs(change or (found.estimates["offset"][0] if found else 0)) / spacing + uncertainty / 2
+        shown = min(likely, 1.5 * LARGE * count) * seen_share_of_an_offset(geometry)
         matters = change is not None and shown > 0.5  # An edge may be off by half a bin.
         yield Finding("assumed axis" if is_assumed and matters else "open axis", change, is_applied=False, **details)
     return others

@@ -39,7 +39,7 @@ def offset_from_moments(profile: np.ndarray, geometry: Geometry) -> Offset:
         if len(np.unique(angles.round(6))) < LEAST_VIEWS:
             return Offset(None, "no moments")
         centres = mass @ geometry.lines()[1] / mass.sum(1)
-        constant, scatter = _fit_orbit(angles, centres)
+        constant, scatter = fit_orbit(angles, centres)
         offset -= constant * geometry.magnification
         if not abs(offset) < geometry.detector_count * geometry.detector_spacing:
             return Offset(None, "no moments")
@@ -105,7 +105,7 @@ def _orbit(angles: np.ndarray) -> np.ndarray:
     return np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], 1)
 
 
-def _fit_orbit(angles: np.ndarray, centres: np.ndarray) -> tuple[float, float]:
+def fit_orbit(angles: np.ndarray, centres: np.ndarray) -> tuple[float, float]:
     """The constant of centres ≈ x·cos + y·sin + constant, and twice its standard error."""
     design = _orbit(angles)
     solver = np.linalg.pinv(design, rcond=1e-12)

@@ -116,6 +116,11 @@ def seen_share_of_an_offset(geometry: Geometry) -> float:
     return 1 - float(np.cos(np.deg2rad(np.clip(np.ptp(geometry.path[1]) / 2, 1, 90))))
 
 
+def sure_bins(geometry: Geometry) -> float:
+    """A centre is sure within a bin, or within half a percent of a wide detector."""
+    return max(1.0, geometry.detector_count / 200)
+
+
 def has_a_sense(geometry: Geometry) -> bool:
     """In a horizontal parallel beam the other sense of rotation only mirrors the image."""
     return bool(geometry.axis[2] == 1) and (math.isfinite(geometry.source_distance) or not geometry.is_planar)

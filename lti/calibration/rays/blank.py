@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import find_objects, label, median_filter
+from scipy.ndimage import binary_dilation, find_objects, label, median_filter
 
 from lti.calibration.acceptance import LEAST_BINS, LEAST_VIEWS
 from lti.calibration.correction import Calibration, Correction, Outcome
@@ -86,4 +86,7 @@ def _blank_views(profile: np.ndarray) -> np.ndarray:
     jumps = steps * (steps > _ABRUPT * np.median(steps[between_good]))
     for (run,) in find_objects(label(is_flat)[0]):
         blank[run] = jumps[max(run.start - 1, 0) : run.stop].sum() > 0.2 * good_contrast
+    if blank.any():  # The noise of a few counts can pass for contrast, but not at the level of the views beside it.
+        levels = profile.mean(1) - np.median(profile[blank].mean(1))
+        blank = binary_dilation(blank, iterations=0, mask=np.abs(levels) < _FLAT * np.median(np.abs(levels[~blank])))
     return blank

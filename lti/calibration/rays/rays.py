@@ -43,7 +43,10 @@ class Rays:
             return self
         bad = bad & (self.all_weights > 0)
         weights = np.where(bad, 0, self.all_weights)
-        values = np.where(bad, interpolated(self.values, weights == 0), self.values) if fill else self.values
+        values = self.values
+        if fill:
+            values, rows = values.copy(), bad.any((1, 2))
+            values[rows] = np.where(bad[rows], interpolated(values[rows], weights[rows] == 0), values[rows])
         return Rays(values, weights, (*self.left_out, (kind, bad.sum((0, 2)))))
 
 

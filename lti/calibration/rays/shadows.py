@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy.ndimage import binary_closing, binary_dilation, label
 
-from lti.calibration.acceptance import CLEARLY, LARGE, SIGMAS, accepted
+from lti.calibration.acceptance import CLEARLY, FAINT, LARGE, SIGMAS, accepted
 from lti.calibration.correction import Calibration, Outcome
 from lti.calibration.pose.axis import horizontal_profile
 from lti.calibration.pose.fit import CoarseFit
@@ -22,11 +22,15 @@ _ROUNDS = 12
 
 def leave_out_shaded_views(scan: Calibration) -> Outcome:
     """What the steepest views of a slab show at their ends, no other view sees. So any shadow there has an image."""
-    if scan.options.mend and not scan.has(SlabValues) and (profile := horizontal_profile(scan)) is not None:
-        values = without_outliers(profile.sinogram.numpy(), profile.geometry.sweep_deg)
-        coarse = CoarseFit.of(Scan(values[None], profile.geometry), has_backgrounds=True, all_views=True)
-        if coarse is not None and (is_shaded := _shaded(coarse)).any():
-            yield from without_views(scan, scan.views[_with_penumbra(is_shaded, values)], "shaded views")
+    if not scan.options.mend or scan.has(SlabValues) or (profile := horizontal_profile(scan)) is None:
+        return
+    values = profile.sinogram.numpy()
+    if np.ptp(values.mean(1)) < FAINT * value_span(values):  # A shadow adds to the mass of its views.
+        return
+    values = without_outliers(values, profile.geometry.sweep_deg)
+    coarse = CoarseFit.of(Scan(values[None], profile.geometry), has_backgrounds=True, all_views=True)
+    if coarse is not None and (is_shaded := _shaded(coarse)).any():
+        yield from without_views(scan, scan.views[_with_penumbra(is_shaded, values)], "shaded views")
 
 
 def _with_penumbra(is_shaded: np.ndarray, profile: np.ndarray) -> np.ndarray:

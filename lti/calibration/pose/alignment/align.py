@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from lti.calibration.acceptance import CLEARLY, LEAST_BINS, LEAST_ROWS, LEAST_VIEWS, VALUES_AT_ONCE, Rival, accepted
 from lti.calibration.correction import Calibration, Outcome, Rescaled
 from lti.calibration.findings import Finding
 from lti.calibration.pose.alignment.fine import refined_motion
 from lti.calibration.pose.alignment.search import find_motion
+from lti.calibration.pose.axis import round_outline
 from lti.calibration.pose.decision import seeks_a_pose
 from lti.calibration.pose.fit import CoarseFit
 from lti.calibration.pose.resampling import Resampler
@@ -26,6 +28,8 @@ from lti.region.growth import path_growth
 from lti.region.shadow import Shadow
 
 _MOST_BINS = 256
+_LEAST_JUMP = 0.3
+"""In pixels of the overview."""
 
 
 class AxisLiesAcross(Exception):
@@ -107,6 +111,8 @@ def align_views_that_jump(scan: Calibration) -> Outcome:
     if not (options.mend and options.align is None and seeks_a_pose(scan)) or options.places_each_view:
         return
     overview = scan.once(steady).overview
+    if _largest_jump(overview.sinogram.numpy()) < _LEAST_JUMP or scan.once(steady).once(round_outline):
+        return
     coarse = CoarseFit.of(overview, has_backgrounds=Shadow.of(overview).leaves_field)
     if coarse is None or coarse.closest(enough=coarse.expected_misfit).misfit < coarse.expected_misfit:
         return
@@ -117,6 +123,16 @@ def align_views_that_jump(scan: Calibration) -> Outcome:
     if is_better and not coarse.is_large(coarse.closest(motion).misfit):
         yield from _aligned(scan, True, is_centred=False)
         yield Finding("jumps")
+
+
+def _largest_jump(values: np.ndarray) -> float:
+    """By how many pixels a view of ``[row, view, bin]`` lies off the middle of its neighbours, to first order."""
+    smooth = gaussian_filter(values, (1, 0, 1))
+    strays, jumps = np.diff(smooth, 2, 1) / 2, [0.0]
+    for slopes in (np.gradient(smooth[:, 1:-1], axis=axis) for axis in (0, 2) if values.shape[axis] >= LEAST_ROWS):
+        powers = np.sum(slopes**2, (0, 2))
+        jumps.extend(np.abs(np.sum(strays * slopes, (0, 2))) / (powers + 1e-30))
+    return max(jumps)
 
 
 def _is_symmetric(scan: Calibration) -> bool:
