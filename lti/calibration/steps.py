@@ -28,6 +28,7 @@ STEPS: tuple[Step, ...] = (
     shadows.leave_out_shaded_views,
     blank.count_the_lost_directions,
     outliers.leave_out_outliers,
+    outliers.leave_out_further_spots,
     photons.weigh_by_photons,
     air.subtract_the_background,
     angles.choose_the_unit,

@@ -1,5 +1,6 @@
 """Beam hardening, where the scanner's fit shows it."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from lti.calibration.acceptance import STANDARD_ERRORS, Rival, accepted
 from lti.calibration.correction import Calibration, Correction, Outcome
 from lti.calibration.findings import Finding
 from lti.calibration.pose.decision import Posed
+from lti.calibration.pose.fit import FIT_FLOOR
 from lti.calibration.pose.parameters import is_narrow
 from lti.calibration.rays.rays import Rays
 from lti.calibration.readings.values import Inverted
@@ -36,6 +38,7 @@ def correct_the_hardening(scan: Calibration) -> Outcome:
     if not found or scan.options.hardening is not None or scan.recording.is_tilt_series or scan.has(Inverted):
         return
     fitted, error, peak = float(found.estimates["hardening"][0]), found.errors["hardening"], found.peak
+    error *= math.hypot(1, FIT_FLOOR / max(found.misfits[1], 1e-9))  # The coarse volume's own misfit mimics hardening.
     if share := _share_to_apply(scan.once(steady), fitted, error, peak):
         yield Hardening(share / peak)
     yield Finding("hardening", (share or fitted) / peak, error / peak, bool(share), given=0.0, share=share)

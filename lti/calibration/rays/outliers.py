@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import find_objects, label
+from scipy.ndimage import find_objects, grey_closing, label
 
 from lti.calibration.acceptance import LARGE, SIGMAS
 from lti.calibration.correction import Calibration, Correction, Outcome
@@ -20,6 +20,8 @@ from lti.problem.noise import fine_detail, noise_level, quantile, value_span
 
 _SPOT_BINS = 5
 """The widest bright spot. A dark one is at most two bins wide, since markers are as small as that."""
+_MANY_SPOTS = 0.001
+"""Of the rays."""
 _WIDEST_DEAD = 0.25
 """Of the detector."""
 _WILD = 8.0
@@ -37,6 +39,27 @@ def leave_out_outliers(scan: Calibration) -> Outcome:
         yield Outliers(
             scan.views, value_span(values), reach, spot, 0 if geometry.is_planar else scan.row_count, ceiling
         )
+
+
+def leave_out_further_spots(scan: Calibration) -> Outcome:
+    """Where spots are common they hide each other, and one in the object's shadow passes for a gap in it."""
+    rays, outliers = scan.sampled, scan.last(Outliers)
+    if outliers and outliers.spot_bins > 2 and rays.faults["lone rays"] > _MANY_SPOTS * rays.values.size:
+        yield Spots(scan.views, max(2 * LARGE * outliers.span, SIGMAS * noise_level(scan.values)))
+
+
+@dataclass(frozen=True)
+class Spots(Correction):
+    """All that is brighter by ``least`` than the bins around it, and than the views on both sides."""
+
+    views: np.ndarray
+    least: float
+
+    def corrected(self, rays: Rays) -> Rays:
+        values, is_spot = rays.values[:, self.views], np.zeros(rays.values.shape, bool)
+        around = [grey_closing(values, size, mode="mirror") for size in ((1, 1, _SPOT_BINS + 2), (1, 2, 1))]
+        is_spot[:, self.views] = values < np.minimum(*around) - self.least
+        return rays.without(is_spot, "lone rays")
 
 
 def is_starved(faults: Counter[str], ray_count: int) -> bool:
