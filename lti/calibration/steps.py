@@ -33,6 +33,7 @@ STEPS: tuple[Step, ...] = (
     air.subtract_the_background,
     angles.choose_the_unit,
     rings.remove_rings,
+    air.subtract_what_stripes_hid,
     # Each view is put where the geometry expects it.
     resampling.flatten_the_detector,
     resampling.undo_recorded_shifts,

@@ -88,8 +88,8 @@ def over_the_whole_field(wedge: Wedge, scan: Scan) -> Wedge:
     plane = level_rows(scan.geometry, len(scan.sinogram))
     if plane is None or not is_displaced(plane.geometry) or is_half_acquisition(plane.geometry):
         return wedge
-    normals, distances = plane.geometry.lines()
-    radius, missing = min(Shadow.of(scan).radius, 0.95 * np.abs(distances).max()), []
+    (normals, distances), shadow, missing = plane.geometry.lines(), Shadow.of(scan), []
+    radius = min(shadow.distances[shadow.is_dark].max(initial=0), 0.95 * np.abs(distances).max())
     for place in np.deg2rad(np.arange(0, 360, 10)):
         beside = radius * np.cos(normals - place) - distances
         seen = np.flatnonzero(beside[:, 0] * beside[:, -1] <= 0)

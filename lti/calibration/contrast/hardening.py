@@ -1,6 +1,5 @@
 """Beam hardening, where the scanner's fit shows it."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,7 +37,7 @@ def correct_the_hardening(scan: Calibration) -> Outcome:
     if not found or scan.options.hardening is not None or scan.recording.is_tilt_series or scan.has(Inverted):
         return
     fitted, error, peak = float(found.estimates["hardening"][0]), found.errors["hardening"], found.peak
-    error *= math.hypot(1, FIT_FLOOR / max(found.misfits[1], 1e-9))  # The coarse volume's own misfit mimics hardening.
+    error *= max(1, FIT_FLOOR / max(found.misfits[1], 1e-9))  # The coarse volume's own misfit mimics hardening.
     if share := _share_to_apply(scan.once(steady), fitted, error, peak):
         yield Hardening(share / peak)
     yield Finding("hardening", (share or fitted) / peak, error / peak, bool(share), given=0.0, share=share)

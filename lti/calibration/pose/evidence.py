@@ -17,10 +17,10 @@ _THRESHOLDS = {
     "roll": 0.12,
     "tilt": 0.3,
     "row offset": 1.0,
-    "drift": 1.0,
-    "step": 2.5,
+    "drift": 0.6,
+    "step": 1.2,
     "angles": 3.0,
-    "distance": 1.5,
+    "distance": 0.55,
     "air": 0.1,
     "hardening": 0.1,
 }

@@ -9,6 +9,7 @@ from lti.calibration.acceptance import FAINT, LARGE, SIGMAS
 from lti.calibration.correction import Calibration, Outcome, Rescaled
 from lti.calibration.findings import Finding
 from lti.calibration.pose.parameters import is_short_sweep
+from lti.calibration.rays.rings import PixelGains
 from lti.calibration.readings.collimator import inside_the_beam
 from lti.calibration.readings.slab import SlabValues
 from lti.problem.noise import noise_level, thinned, value_span
@@ -45,6 +46,12 @@ def subtract_the_background(scan: Calibration) -> Outcome:
         yield Finding(
             "drifting air" if air.drifts else "air", air.levels.min(), air.standard_error, high=air.levels.max()
         )
+
+
+def subtract_what_stripes_hid(scan: Calibration) -> Outcome:
+    """Stripes at the detector's ends bias the air's level, or make it look uneven."""
+    if scan.has(PixelGains) and scan.options.background is None:
+        yield from subtract_the_background(scan)
 
 
 def lower_ends(values: np.ndarray) -> np.ndarray:
