@@ -31,10 +31,10 @@ def time_steps(view_count: int, count: int) -> list[np.ndarray]:
     return np.array_split(np.arange(view_count), count)
 
 
-def steady(scan: Calibration, half_turns: int = 0) -> Calibration:
+def steady(scan: Calibration, earlier_deg: float = 0.0) -> Calibration:
     """The views that show one state of the object: all, or the middle time step, widened until it shows a pose.
 
-    With ``half_turns`` they are as many views from so much later.
+    With ``earlier_deg`` they are as many views from so much earlier.
     """
     angles, count = scan.geometry.sweep_deg, scan.options.time_steps
     if count is None:
@@ -42,7 +42,7 @@ def steady(scan: Calibration, half_turns: int = 0) -> Calibration:
     middle = time_steps(len(angles), count)[count // 2]
     step = max(_usual_step(angles), 1e-6)
     wanted = int(np.clip(_ARC_FOR_A_POSE_DEG / step, len(middle), len(angles)))
-    centre = int(middle[len(middle) // 2] + half_turns * 180 / step)
+    centre = int(middle[len(middle) // 2] - earlier_deg / step)
     return scan.then(_SomeViews(np.array(rows_around(range(len(angles)), centre, wanted))))
 
 

@@ -130,12 +130,12 @@ def _surest_offset(source: Calibration, pose: Pose, found: FoundPose | None) -> 
 
 
 def _despite_motion(scan: Calibration, best: Offset) -> Offset:
-    """Motion passes for an offset, and half a turn later for the opposite one."""
-    later, geometry = steady(scan, 1), scan.once(steady).geometry
-    if not best.value or np.cos(np.deg2rad(later.geometry.angles_deg[0] - geometry.angles_deg[0])) > 0:
+    """Motion passes for an offset, and half a turn away for the opposite one."""
+    earlier, geometry = steady(scan, 180), scan.once(steady).geometry
+    if not best.value or np.cos(np.deg2rad(earlier.geometry.angles_deg[0] - geometry.angles_deg[0])) > 0:
         return best
-    found = _found(later)
-    other = _surest_offset(later, found.pose.without(_IN_TIME) if found else STATED, found)
+    found = _found(earlier)
+    other = _surest_offset(earlier, found.pose.without(_IN_TIME) if found else STATED, found)
     if other.value is None:
         return best
     spread = abs(best.value - other.value) / 2 / geometry.detector_spacing

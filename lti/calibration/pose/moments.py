@@ -105,6 +105,12 @@ def _orbit(angles: np.ndarray) -> np.ndarray:
     return np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], 1)
 
 
+def orbit_in(angles: np.ndarray, places: np.ndarray, with_axis: bool) -> np.ndarray:
+    """The part of ``places`` that a move of the whole volume gives, fitted with or without a constant."""
+    design = _orbit(angles)[:, 0 if with_axis else 1 :]
+    return design[:, -2:] @ np.linalg.lstsq(design, places)[0][-2:]
+
+
 def fit_orbit(angles: np.ndarray, centres: np.ndarray) -> tuple[float, float]:
     """The constant of centres ≈ x·cos + y·sin + constant, and twice its standard error."""
     design = _orbit(angles)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lti.calibration.acceptance import CLEARLY, LARGE, LEAST_VIEWS, SIGMAS, Rival, accepted
-from lti.calibration.pose.moments import Offset, fit_orbit
+from lti.calibration.pose.moments import Offset, fit_orbit, orbit_in
 from lti.calibration.pose.parameters import Pose, sure_bins, view_times
 from lti.core.geometry import Geometry
 from lti.core.scan import Scan
@@ -58,9 +58,8 @@ class Outline(NamedTuple):
 
     def _stray(self, shifts: np.ndarray | float) -> float:
         """Of the middles from an orbit about the axis, with the detector moved by these lengths."""
-        design = np.c_[np.cos(self.angles), np.sin(self.angles)]
         middles = self.middles + shifts / self.geometry.detector_spacing
-        return float(np.sqrt(np.mean((middles - design @ np.linalg.lstsq(design, middles)[0]) ** 2)))
+        return float(np.sqrt(np.mean((middles - orbit_in(self.angles, middles, with_axis=False)) ** 2)))
 
 
 def _first_edges(values: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import find_objects, grey_closing, label
+from scipy.ndimage import find_objects, grey_closing, label, median_filter
 
 from lti.calibration.acceptance import LARGE, SIGMAS
 from lti.calibration.correction import Calibration, Correction, Outcome
@@ -50,15 +50,17 @@ def leave_out_further_spots(scan: Calibration) -> Outcome:
 
 @dataclass(frozen=True)
 class Spots(Correction):
-    """All that is brighter by ``least`` than the bins around it, and than the views on both sides."""
+    """All that is brighter by ``least`` than the bins around it, and than most of the views beside it."""
 
     views: np.ndarray
     least: float
 
     def corrected(self, rays: Rays) -> Rays:
         values, is_spot = rays.values[:, self.views], np.zeros(rays.values.shape, bool)
-        around = [grey_closing(values, size, mode="mirror") for size in ((1, 1, _SPOT_BINS + 2), (1, 2, 1))]
-        is_spot[:, self.views] = values < np.minimum(*around) - self.least
+        around = grey_closing(values, (1, 1, 2 * _SPOT_BINS + 1), mode="mirror")
+        is_spot[:, self.views] = (
+            values < np.minimum(around, median_filter(values, (1, 5, 1), mode="mirror")) - self.least
+        )
         return rays.without(is_spot, "lone rays")
 
 

@@ -15,7 +15,7 @@ from lti.calibration.rays.blank import without_views
 from lti.calibration.rays.outliers import without_outliers
 from lti.calibration.readings.slab import SlabValues
 from lti.core.scan import Scan
-from lti.problem.noise import MEDIAN_OF_UNIT_NOISE, value_span
+from lti.problem.noise import MEDIAN_OF_UNIT_NOISE, fine_detail, noise_level, value_span
 
 _ROUNDS = 12
 
@@ -40,8 +40,11 @@ def _with_penumbra(is_shaded: np.ndarray, profile: np.ndarray) -> np.ndarray:
     ends = ends - np.median(ends[~is_shaded], 0)
     deviation = np.median(np.abs(ends[~is_shaded]), 0) / MEDIAN_OF_UNIT_NOISE
     is_covered = ends > np.maximum(SIGMAS * deviation, LARGE * value_span(profile[~is_shaded]))
-    has_entered = is_shaded & is_covered.any(1)
-    return binary_dilation(has_entered, iterations=0, mask=is_shaded | is_covered[:, [0, -1]].any(1))
+    is_at_an_end, masses = is_covered[:, [0, -1]].any(1), profile.mean(1)
+    # One that is never seen on the last bins has leapt over them. An object that only nears them gains no mass at once.
+    if not is_at_an_end.any() and fine_detail(masses).max() < SIGMAS * noise_level(masses):
+        return is_at_an_end
+    return binary_dilation(is_shaded & is_covered.any(1), iterations=0, mask=is_shaded | is_at_an_end)
 
 
 def _shaded(coarse: CoarseFit) -> np.ndarray:

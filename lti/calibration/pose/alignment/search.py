@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter1d
 from lti.calibration.acceptance import FAINT, LEAST_BINS, LEAST_ROWS, STANDARD_ERRORS, Rival, accepted
 from lti.calibration.pose.alignment.correlation import axis_direction, correlate_neighbours
 from lti.calibration.pose.fit import CoarseFit
-from lti.calibration.pose.moments import centres_of_mass
+from lti.calibration.pose.moments import centres_of_mass, fit_orbit, orbit_in
 from lti.calibration.pose.parameters import is_short_sweep
 from lti.calibration.pose.views import SHARP, SMOOTH, CoarseViews, Motion, Views
 from lti.core.scan import Scan
@@ -75,7 +75,7 @@ class _Search:
         self.is_parallel = self.geometry.is_planar and math.isinf(self.geometry.source_distance)
         self.axes, self.is_slab = 2 if self.views.shape[0] >= 1.5 * LEAST_ROWS else 1, slab_tilt_deg is not None
         self.can_roll = self.axes > 1 and self.geometry.is_planar and not is_short_sweep(self.geometry)
-        self.cosines, self.slab = None, None
+        self.angles, self.cosines, self.slab = np.deg2rad(self.geometry.sweep_deg), None, None
         if slab_tilt_deg is not None:
             thickness = _SLAB_SHARE * self.geometry.detector_count * self.geometry.axis_spacing
             self.cosines = obliquity(self.geometry.sweep_deg, slab_tilt_deg)
@@ -124,7 +124,7 @@ class _Search:
         )
         if not is_free or (centres := self._centres(motion)) is None:
             return motion, width
-        motion = self._moved(motion, self._orbit(centres, with_axis=True))
+        motion = self._moved(motion, orbit_in(self.angles, centres, with_axis=True))
         shadow = self.fine.views.at(motion)[0].mean(0).amax(0).numpy()
         places = np.abs(np.arange(len(shadow)) - (len(shadow) - 1) / 2)[shadow > 0.03 * shadow.max()]
         return motion, min(width, max(2 * (places.max(initial=0) + 3) * self.fine.views.zoom[1], LEAST_BINS))
@@ -162,7 +162,7 @@ class _Search:
         """The axis of a steady compact object is left to the search for the centre."""
         across = motion.shifts[:, 0]
         if not self.is_slab:
-            across = across - self._orbit(across, with_axis=True) - self._axis(across)[0]
+            across = across - orbit_in(self.angles, across, with_axis=True) - fit_orbit(self.angles, across)[0]
         jumps = max(np.sqrt(np.mean(across**2)), motion.shifts[:, 1].std()) * self.binning
         return bool(jumps < _LEAST_UNASKED_SHIFT and abs(motion.roll_deg - rest.roll_deg) < _LEAST_ROLL_DEG)
 
@@ -171,14 +171,14 @@ class _Search:
         if not self.geometry.is_planar:
             return motion
         across, motion = motion.shifts[:, 0], motion._replace(shifts=motion.shifts - [0, motion.shifts[:, 1].mean()])
-        axis, error = self._axis(across)
-        jitter = float(np.std(across - self._orbit(across, with_axis=True) - axis))
+        axis, uncertainty = fit_orbit(self.angles, across)
+        jitter = float(np.std(across - orbit_in(self.angles, across, with_axis=True) - axis))
         # Over a short sweep a constant and a move of the volume look alike, and fitting both sends the views far off.
-        has_axis = abs(axis) > STANDARD_ERRORS * error and not is_short_sweep(self.geometry)
-        least = self._moved(motion, -self._orbit(across, with_axis=has_axis))
+        has_axis = abs(axis) > STANDARD_ERRORS * uncertainty / 2 and not is_short_sweep(self.geometry)
+        least = self._moved(motion, -orbit_in(self.angles, across, with_axis=has_axis))
         if not self.in_air or (centres := self._centres(least)) is None:
             return least
-        orbit = self._orbit(centres, with_axis=False)
+        orbit = orbit_in(self.angles, centres, with_axis=False)
         # Jumps blur where the object was. If the middle is within that blur, the object goes there.
         return self._moved(least, orbit) if np.sqrt(np.mean(orbit**2)) < STANDARD_ERRORS * jitter else least
 
@@ -199,27 +199,13 @@ class _Search:
         across, centres = motion.shifts[:, 0], self._centres(motion) if self.in_air else None
         if centres is None:
             return self._moved(motion, -gaussian_filter1d(across, len(across) / 12))
-        return self._moved(motion, centres - self._orbit(across + centres, with_axis=False))
+        return self._moved(motion, centres - orbit_in(self.angles, across + centres, with_axis=False))
 
     def _centres(self, motion: Motion) -> np.ndarray | None:
         """Of each aligned view's mass, in pixels from the axis."""
         centres = centres_of_mass(self.fine.views.at(motion)[0].double().mean(0).numpy())
         offset = self.geometry.detector_offset / self.geometry.detector_spacing
         return None if centres is None else centres * self.fine.views.zoom[1] + offset
-
-    def _design(self) -> np.ndarray:
-        angles = np.deg2rad(self.geometry.sweep_deg)
-        return np.stack([np.cos(angles), np.sin(angles), np.ones_like(angles)], 1)
-
-    def _orbit(self, places: np.ndarray, with_axis: bool) -> np.ndarray:
-        """The part of ``places`` that a move of the whole volume gives, fitted with or without a constant."""
-        design = self._design()[:, : 2 + with_axis]
-        return design[:, :2] @ np.linalg.lstsq(design, places)[0][:2]
-
-    def _axis(self, places: np.ndarray) -> tuple[float, float]:
-        """The constant in ``places``, and its standard error."""
-        solver = np.linalg.pinv(design := self._design())
-        return float(solver[2] @ places), float(np.std(places - design @ solver @ places) * np.linalg.norm(solver[2]))
 
     @staticmethod
     def _moved(motion: Motion, across: np.ndarray) -> Motion:
