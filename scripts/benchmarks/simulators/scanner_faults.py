@@ -38,6 +38,7 @@ FAULTS = {
 }
 """The faults that are drawn for each kind of scanner."""
 _FLAT_KINDS = ("laminography", "tomosynthesis", "tilt series")
+_REDRAWN = 10**7
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,10 @@ class Scanner:
         low = (1.5, 2.3) if kind == "tilt series" else (2.3, 3)
         photons = 10 ** rng.uniform(*(low if rng.random() < 1 / 3 else (3, 4.7)))
         scanner = cls(kind, geometry, grid, fine.float(), photons, seed)
-        peak = float(scanner._measured(geometry)[1].max())
+        truth, integrals = scanner._measured(geometry)
+        if np.ptp(scanner._scored(truth)) < 1e-4 * truth.max():  # Nothing correlates with a constant.
+            return cls.drawn(seed + _REDRAWN, kind)
+        peak = float(integrals.max())
         return replace(scanner, fine=scanner.fine * rng.uniform(0.9, 2.2) / peak)
 
     @property
@@ -93,22 +97,29 @@ class Scanner:
         return scan, truth
 
     def error(self, image: np.ndarray, truth: np.ndarray) -> float:
-        """√(1 − r²) after the best shift, since the data of a moving object do not place it. A slab's middle counts."""
+        """√(1 − r²) after the best shift, since the data of a moving object do not place it."""
         if image.size != truth.size:  # Its axes were misread.
             return 1.0
-        image, part = image.reshape(truth.shape), [slice(None)] * truth.ndim
-        for axis, side in enumerate(truth.shape):
-            rim = side // 2 - 11 if self.kind in _FLAT_KINDS and side > 24 else 3 * (truth.ndim == 3 and not axis)
-            part[axis] = slice(rim, side - rim)
+        image, scored = image.reshape(truth.shape), self._scored(truth).ravel()
+        if not np.ptp(image):
+            return 1.0
         spectrum, frequencies = np.fft.fftn(image), np.meshgrid(*map(np.fft.fftfreq, image.shape), indexing="ij")
 
         def after(shift: np.ndarray) -> float:
             moved = np.fft.ifftn(spectrum * np.exp(-2j * np.pi * np.tensordot(shift, frequencies, 1))).real
-            return float(np.sqrt(1 - np.corrcoef(moved[*part].ravel(), truth[*part].ravel())[0, 1].clip(0) ** 2))
+            return float(np.sqrt(1 - np.corrcoef(self._scored(moved).ravel(), scored)[0, 1].clip(0) ** 2))
 
         simplex = np.vstack([np.zeros(truth.ndim), np.eye(truth.ndim)])
         options = {"initial_simplex": simplex, "xatol": 0.05, "fatol": 1e-3}
         return float(minimize(after, simplex[0], method="Nelder-Mead", options=options).fun)
+
+    def _scored(self, volume: np.ndarray) -> np.ndarray:
+        """Of a slab, the middle."""
+        part = []
+        for axis, side in enumerate(volume.shape):
+            rim = side // 2 - 11 if self.kind in _FLAT_KINDS and side > 24 else 3 * (volume.ndim == 3 and not axis)
+            part.append(slice(rim, side - rim))
+        return volume[*part]
 
     def _measured(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
         if isinstance(geometry, Geometry3D):
