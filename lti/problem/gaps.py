@@ -14,13 +14,14 @@ class GapFilling:
     """
 
     def __init__(self, known: Tensor) -> None:
-        count = known.shape[-1]
-        place = torch.arange(count, device=known.device).expand(known.shape)
+        self.known, count = known, known.shape[-1]
+        lines = (known.any(-1) & ~known.all(-1)).flatten().nonzero()  # Most have no gap.
+        known = known.reshape(-1, count)[lines[:, 0]]
+        place, gaps = torch.arange(count, device=known.device).expand(known.shape), ~known
         left = place.where(known, -1).cummax(-1).values
         right = place.where(known, count).flip(-1).cummin(-1).values.flip(-1)
         left, right = left.where(left >= 0, right), right.where(right < count, left)
-        gaps = ~known & known.any(-1, keepdim=True)
-        self.known, self._gaps = known, gaps.flatten().nonzero()[:, 0]
+        self._gaps = (lines * count + place)[gaps]
         here, left, right = (index[gaps] for index in (place, left, right))
         self._left, self._right = self._gaps + left - here, self._gaps + right - here
         self._right_share = (here - left) / (right - left).clamp_min(1) * (right > left)

@@ -170,7 +170,7 @@ def test_an_offset_detector_widens_the_field_and_needs_a_full_turn(saved, arc, w
 
 def test_the_outer_field_of_an_offset_detector_misses_what_its_chord_says(saved):
     geometry = lti.ParallelBeam(np.arange(0.0, 201, 2), 60, 1.0, 20.0)
-    for radius, expected in [(8, 0), (21, 160 - 2 * np.rad2deg(np.arcsin(9.5 / 21)))]:
+    for radius, expected in [(8, 0), (21, 2 * np.rad2deg(np.arccos(9.5 / 21)))]:
         sinogram = np.tile(np.sqrt((radius**2 - geometry.bin_positions**2).clip(0)), (101, 1))
         plan = make_plan(lti.Scan(sinogram, geometry), "fbp", None, None, {})
         assert plan.wedge.outer_missing_deg == pytest.approx(expected, abs=6)

@@ -81,6 +81,10 @@ def test_the_image_is_near_its_twins_or_no_worse_than_uncorrected_and_no_warning
         ("fan", 13, ["spots"]),
         ("cone", 38, ["hardening"]),
         ("cone", 26, ["rings"]),
+        ("cone", 80024, ["rings", "spots"]),
+        ("fan", 1105, ["offset", "distance"]),
+        ("parallel", 1248, ["hardening", "step"]),
+        ("laminography", 1089, ["tilt"]),
         ("laminography", 3, ["tilt"]),
         ("tilt series", 11, ["bar"]),
     ],
@@ -91,7 +95,7 @@ def test_a_fault_is_corrected(kind, seed, faults):
     assert not scanner.scanned(faults, corrects=False)[0].estimates
 
 
-@pytest.mark.parametrize("seed", [*range(0, 30, 6), *range(1, 30, 6), 113, 131, 70037])
+@pytest.mark.parametrize("seed", [*range(0, 30, 6), *range(1, 30, 6), 113, 131, 1596, 70037])
 def test_a_sound_scan_is_not_harmed(seed):
     assert set(sound_verdicts(Scanner.drawn(seed))) <= {"changed"}
 

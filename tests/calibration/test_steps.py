@@ -20,6 +20,7 @@ from lti.io.load_options import LoadOptions
 from lti.io.recording import SINOGRAMS, Frames, Recording
 from lti.phantoms.ellipsoids import Ellipsoid, project_ellipsoids
 from lti.phantoms.fixed import project_ellipses
+from scripts.benchmarks.simulators.scanner_faults import Scanner
 from tests.objects import ELLIPSES, error, parallel
 
 ARC = np.arange(-60.0, 61, 2)
@@ -144,3 +145,49 @@ def test_fractions_that_fit_alike_as_transmission_and_as_integrals_are_refused()
     with pytest.raises(lti.InputError, match="--values"):
         lti.calibrate(scan)
     assert error(lti.calibrate(scan, values="counts").sinogram, -scan.sinogram.log()) < 0.02
+
+
+def moving_block(angles, offset, direction, container):
+    """It crosses 0.6 of the field's radius during the scan."""
+    geometry, turn = lti.ParallelBeam(angles, 64, 1, offset), np.deg2rad(direction)
+    blocks = ([1, 0.2, 0.15, way * np.cos(turn), way * np.sin(turn), 20] for way in np.linspace(-0.3, 0.3, len(angles)))
+    views = [project_ellipses(np.array([*container, b]), geometry.views([k]), 32)[0] for k, b in enumerate(blocks)]
+    return noisy(0.06 * np.array(views))
+
+
+TUBE, OVAL = [[0.3, 0.85, 0.85, 0, 0, 0], [-0.3, 0.77, 0.77, 0, 0, 0]], [[0.1, 0.85, 0.7, 0, 0, 0]]
+
+
+@pytest.mark.parametrize("direction", [10, 75, 140])
+@pytest.mark.parametrize(
+    ("arc", "steps", "offset", "container"),
+    [
+        (120, 1, 0, TUBE),
+        (180, 3, 3, TUBE),
+        (360, 1, 0, TUBE),
+        (720, 6, -2, TUBE),
+        (360, 6, 0, OVAL),
+        (720, 12, 0, OVAL),
+    ],
+)
+def test_a_block_that_moves_is_not_blamed_on_the_scanner(tmp_path, direction, arc, steps, offset, container):
+    angles = np.arange(0.0, arc, 3)
+    np.save(tmp_path / "s.npy", values := moving_block(angles, offset, direction, container))
+    scans = lti.load_time_steps(tmp_path / "s.npy", steps, angles=angles)
+    assert scans[0].geometry.detector_offset == pytest.approx(offset, abs=0.5)
+    assert error(np.concatenate([scan.sinogram for scan in scans]), values) < 0.01
+
+
+@pytest.mark.parametrize("seed", [2, 8, 14])
+def test_spots_that_are_so_many_that_they_hide_each_other_are_left_out(seed):
+    scanner = Scanner.drawn(seed, "cone")
+    spotted, clean = scanner.scanned(["spots"])[0], scanner.scanned(corrects=False)[0]
+    is_spot = clean.sinogram - scanner.scanned(["spots"], corrects=False)[0].sinogram > 0.4
+    assert (spotted.weights[is_spot] > 0).float().mean() < 0.02
+    assert (spotted.weights[~is_spot] == 0).float().mean() < 0.01
+
+
+def test_stripes_at_the_detectors_ends_do_not_become_the_level_of_the_air():
+    scanner = Scanner.drawn(1219)
+    striped, clean = scanner.scanned(["rings"])[0], scanner.scanned()[0]
+    assert abs(float((striped.sinogram - clean.sinogram).median())) < 0.005

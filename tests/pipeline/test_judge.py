@@ -31,6 +31,20 @@ def test_a_flawed_scan_is_corrected_or_refused_or_gets_a_true_warning(tmp_path, 
     assert verdict(Acquisition.drawn(seed, (40,)), flaws, tmp_path) not in ("silently wrong", "wrong cause")
 
 
+@pytest.mark.parametrize(
+    ("seed", "flaws"),
+    [(30019, ["metal", "off centre"]), (30023, ["lost sign", "blocked views"]), (30050, ["off centre", "reversed"])],
+    ids=["starved rays are no change", "noise is no contrast", "an object near the end is no shadow"],
+)
+def test_one_flaw_does_not_pass_for_another(tmp_path, seed, flaws):
+    assert verdict(Acquisition.drawn(seed), flaws, tmp_path) == "with a warning"
+
+
+@pytest.mark.parametrize("seed", [30117, 30140])
+def test_an_axis_that_is_roughly_confirmed_gets_no_warning(tmp_path, seed):
+    assert Acquisition.drawn(seed).outcome(tmp_path)[1].warnings == ()
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_a_clean_scan_gets_no_warning(tmp_path, seed):
     assert Acquisition.drawn(seed, (40,)).outcome(tmp_path)[1].warnings == ()

@@ -97,7 +97,7 @@ class _Search(Descent):
                 before, found = found, self.best_of(found, self.far_starts(found.fit.pose))
                 if found is before:
                     break
-        return found if is_narrow(self.geometry) else self.with_uneven_angles(found)
+        return found if is_narrow(self.geometry) else self.with_uneven_angles(self.followed_up(found))
 
     def refined(self, found: Solution) -> FoundPose:
         """A finer resolution runs if it is nearly free, or if an accepted parameter is still rough."""
@@ -161,6 +161,23 @@ class _Search(Descent):
         if fits and self.leaves(best := min(fits, key=self.fair_misfit), _LARGE_MISFIT):
             offsets = np.linspace(-1, 1, 9) * SEARCHED_SHARE * self.width
             yield from self.possible(best.pose.plus("offset", offset - best.pose["offset"]) for offset in offsets)
+
+    def followed_up(self, found: Solution) -> Solution:
+        """The derivatives overrate what a volume cannot absorb, so a parameter that gains a tenth may gain far more.
+
+        The range of angles is left out, since a far narrower arc absorbs any misfit.
+        """
+        fit, evidence, names = found
+        left = {name: evidence.rival([*names, name]).misfit for name in evidence.names if name not in (*names, "step")}
+        for name in sorted(left, key=left.__getitem__)[:2]:
+            if 1.1 * left[name] ** 2 < evidence.rival(names).misfit ** 2:
+                best, target = fit, evidence.best([*names, name])
+                for further in self.possible(fit.pose.towards(target, share) for share in (2, 4, 8, 16)):
+                    if self.fair_misfit(further) > self.fair_misfit(best):
+                        break
+                    best = further
+                found = self.best_of(found, [best])
+        return found
 
     def with_uneven_angles(self, found: Solution) -> Solution:
         """They are many numbers, which only a wide arc determines. So they are the last cause to be tried."""

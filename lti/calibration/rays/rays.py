@@ -41,12 +41,11 @@ class Rays:
         """The ``bad`` rays get weight 0, and with ``fill`` the values between the good ones of their views."""
         if not bad.any():
             return self
-        bad = bad & (self.all_weights > 0)
-        weights = np.where(bad, 0, self.all_weights)
-        values = self.values
+        rows, weights, values = bad.any((1, 2)), self.all_weights.copy(), self.values.copy()
+        bad = bad[rows] & (weights[rows] > 0)
+        weights[rows] *= ~bad
         if fill:
-            values, rows = values.copy(), bad.any((1, 2))
-            values[rows] = np.where(bad[rows], interpolated(values[rows], weights[rows] == 0), values[rows])
+            values[rows] = np.where(bad, interpolated(values[rows], weights[rows] == 0), values[rows])
         return Rays(values, weights, (*self.left_out, (kind, bad.sum((0, 2)))))
 
 

@@ -20,8 +20,8 @@ from lti.problem.source import in_parts, rows_around
 
 _HALO = 3
 """Rows to either side that the estimate for one row reads."""
-_MOST_SYMMETRY = 0.4
-"""The pattern's correlation with its mirror image about the axis. Round shells about the axis have more."""
+_MOST_SYMMETRY = (0.4, 0.7)
+"""The correlation of stripes, and of single pixels, with their mirror image about the axis. Round shells have more."""
 
 
 def remove_rings(scan: Calibration) -> Outcome:
@@ -158,4 +158,4 @@ def _is_the_detectors(errors: np.ndarray, is_faulty: np.ndarray, scan: Calibrati
     ends = np.round(bins[-1] - 2 * offsets / geometry.detector_spacing).astype(int)
     errors = np.sign(errors) * np.abs(errors) ** 0.5  # So that no two large ones decide.
     mirrors = (errors.take(end + nudge - bins, -1, mode="wrap") for end in ends for nudge in (-1, 0, 1))
-    return max(np.sum(errors * mirror) for mirror in mirrors) < _MOST_SYMMETRY * np.sum(errors**2)
+    return max(np.sum(errors * mirror) for mirror in mirrors) < _MOST_SYMMETRY[len(errors) > 1] * np.sum(errors**2)
