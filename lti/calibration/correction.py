@@ -56,7 +56,8 @@ class Rescaled(Correction):
     scales: np.ndarray | float = 1.0
 
     def corrected(self, rays: Rays) -> Rays:
-        return rays.with_values(rays.values * self.scales - self.offsets)
+        scales, offsets = (np.asarray(each, rays.values.dtype) for each in (self.scales, self.offsets))
+        return rays.with_values(rays.values * scales - offsets)
 
 
 class Calibration(Source):

@@ -47,7 +47,7 @@ def examined(
     if grid.stretch != 1:
         return _examined_in_thick_slices(source, grid, method, thickness, support, device, is_sign_given, dtype)
     wedge = source.geometry.views(views).wedge
-    if is_displaced(source.geometry):
+    if is_displaced(source.geometry):  # Others need no overview yet.
         wedge = over_the_whole_field(wedge, source.overview)
     geometry = simplest(source.geometry, grid) if is_simplified else source.geometry
     source = source if geometry is source.geometry else Redescribed(source, geometry)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from lti.calibration.correction import Calibration
 from lti.calibration.pose.fit import CoarseFit
 from lti.calibration.pose.moments import LOST_MASS_BINS, Offset, offset_from_moments
 from lti.calibration.pose.opposite import offset_from_opposite_rays
@@ -18,9 +19,9 @@ _RESOLUTIONS = (28, 56, 112)
 """Bins of each coarse copy."""
 
 
-def best_offset(source: Source, fitted: Offset, is_sound: bool) -> Offset:
+def best_offset(source: Calibration, fitted: Offset, is_sound: bool) -> Offset:
     """What the detector offset lacks. The sharpest image is sought only where the other estimates are unsure."""
-    quick = quick_offset(source)
+    quick = source.once(quick_offset)
     best = min(quick, fitted, key=lambda offset: offset.uncertainty)
     if is_sound and best.uncertainty > max(0.5, source.geometry.detector_count / 200):
         best = min(_sharpest_offset(source), best, key=lambda offset: offset.uncertainty)

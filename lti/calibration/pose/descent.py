@@ -26,8 +26,8 @@ _SETTLED = 0.03
 """Coarse pixels. A shorter step ends the descent."""
 _MOST_STEPS = 4
 """With one set of derivatives, and of such sets."""
-_SUSPICION = 0.35
-"""The share of its threshold at which a parameter is freed."""
+SUSPICION = 0.35
+"""The share of its threshold at which a parameter is freed, and tried on finer views."""
 _LEAST_RAY_SHARE = 0.7
 """Rays that run too far in a slab are not fitted, and any volume fits the few that a low tilt leaves."""
 
@@ -100,7 +100,7 @@ class Descent:
                 usual, freed = [*dict.fromkeys([*usual, "drift"])], "drift"
             for _ in range(_MOST_STEPS):
                 accepted = evidence.accepted()
-                is_faulty = freed or fit.pose.is_reversed or set(evidence.accepted(_SUSPICION)) & set(names)
+                is_faulty = freed or fit.pose.is_reversed or set(evidence.accepted(SUSPICION)) & set(names)
                 pose = evidence.best([*accepted, *usual] if is_faulty else accepted)
                 if (distance := pose.distance(fit.pose, units)) < _SETTLED:
                     return Solution(fit, evidence, accepted)

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lti.calibration.acceptance import FAINT, LEAST_ROWS, Rival, accepted
+from lti.calibration.correction import Calibration
 from lti.calibration.pose.axis import quick_offset
 from lti.calibration.pose.derivatives import pixel_units
-from lti.calibration.pose.descent import FIRST_BINS, NEAR, VIEWS, Descent, Solution
+from lti.calibration.pose.descent import FIRST_BINS, NEAR, SUSPICION, VIEWS, Descent, Solution
 from lti.calibration.pose.evidence import RIVALS
 from lti.calibration.pose.fit import FIT_FLOOR, SEARCHED_SHARE, Fit, is_fittable
 from lti.calibration.pose.parameters import STATED, Pose, has_a_sense, is_narrow
@@ -46,12 +47,12 @@ class FoundPose(NamedTuple):
     """Whether the pose leaves no large misfit."""
 
 
-def find_pose(source: Source) -> FoundPose | None:
+def find_pose(source: Calibration) -> FoundPose | None:
     """None if the scan is too small to fit, or empty."""
     with suppress(InputError):  # Its rays miss the region, or its source lies inside.
         if is_fittable(source.overview):
             search = _Search(source)
-            return search.refined(search.coarse_solution(quick_offset(source).value or 0.0))
+            return search.refined(search.coarse_solution(source.once(quick_offset).value or 0.0))
     return None
 
 
@@ -108,7 +109,7 @@ class _Search(Descent):
             is_rough = any(result.errors[name] > self.file_units[name] / 10 for name in result.pose.changes)
             is_wanted = is_rough and (bins == FIRST_BINS or not is_3d)
             if (is_free or is_wanted) and 1.2 * bins < self.geometry.detector_count:
-                tried = found.evidence.names if is_free and bins == FIRST_BINS else (*self.usual, *result.pose.changes)
+                tried = (*self.usual, *result.pose.changes, *found.evidence.accepted(SUSPICION))
                 start = self.at(result.pose, finer)
                 closer = self.solved(start, [name for name in found.evidence.names if name in tried], finer)
                 if closer.fit.misfit < 1.2 * start.misfit:  # Or it has gone astray.
