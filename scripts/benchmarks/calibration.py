@@ -16,7 +16,7 @@ from lti.calibration.diagnosis import diagnose
 from lti.phantoms.fixed import SHEPP_LOGAN, project_ellipses
 from scripts.benchmarks.simulators.flaws import FLAWS, Acquisition, has_a_wrong_cause
 
-_FIRST_SEED = 30_000
+_FIRST_SEED = 40_000
 """The thresholds were set on lower seeds."""
 _LEVEL = {"raised air", "drift", "lost sign"}
 _CAUSES = {

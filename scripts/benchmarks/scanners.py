@@ -15,7 +15,7 @@ from lti.pipeline.reconstruct import make_plan, reconstruct
 from scripts.benchmarks.simulators.flaws import has_a_wrong_cause
 from scripts.benchmarks.simulators.scanner_faults import FAULTS, Scanner
 
-_FIRST_SEED = 80_000
+_FIRST_SEED = 90_000
 """The thresholds were set on lower seeds."""
 CAUSES = {
     "detector offset": {"offset"},

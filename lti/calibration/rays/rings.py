@@ -96,6 +96,7 @@ def _steady_errors(groups: np.ndarray, axes: tuple[int, ...]) -> tuple[np.ndarra
     """``[row, bin]``: the errors that best explain the curvature along ``axes``, and which of them are significant.
 
     Each round expects errors where the last one found them, which leaves the sound pixels between them alone.
+    Where most pixels err, as without flats, it expects some error in all.
     """
     details, mean = [_curvature(groups, axis) for axis in axes], groups.mean(0)
     noises = [np.median(np.diff(each, axis=0) ** 2, (0, 2))[:, None] / 3 + 1e-10 for each in details]
@@ -112,7 +113,7 @@ def _steady_errors(groups: np.ndarray, axes: tuple[int, ...]) -> tuple[np.ndarra
             weights.append(1 / (2 / trust.sum(0) + 2 * _local_power(_curvature(smooth, axis), axis) + left**2))
             weights[-1].swapaxes(0, axis)[[0, -1]] = 0  # The outermost pixels have no curvature.
         errors, precisions = _solved(axes, steady, weights, variances, errors)
-        variances = errors**2 + 1 / (precisions + 1 / variances)
+        variances = errors**2 + np.median(errors**2, 1, keepdims=True) + 1 / (precisions + 1 / variances)
     return errors, np.abs(errors) * precisions**0.5 > STANDARD_ERRORS
 
 

@@ -49,8 +49,8 @@ def subtract_the_background(scan: Calibration) -> Outcome:
 
 
 def subtract_what_stripes_hid(scan: Calibration) -> Outcome:
-    """Stripes at the detector's ends bias the air's level, or make it look uneven."""
-    if scan.has(PixelGains) and scan.options.background is None:
+    """Stripes at the detector's ends bias the level that was subtracted before them."""
+    if scan.has(PixelGains) and scan.has(Rescaled) and scan.options.background is None:
         yield from subtract_the_background(scan)
 
 
