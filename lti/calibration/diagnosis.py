@@ -57,8 +57,13 @@ def _explained_misfit(source: Source, slab: Slab | None) -> list[Finding]:
     misfit = coarse.closest(enough=usual).misfit if is_calibrated and not is_shuffled else coarse.misfit
     if not (misfit > usual or is_shuffled or (not is_calibrated and _may_be_reversed(coarse))):
         return [] if is_calibrated else _misplaced_axis(source)
+    # Matter far outside the field changes each view's background smoothly, which is no fault of the scan.
+    left = misfit
+    if is_calibrated and coarse.is_large(misfit) and Shadow.of(scan).leaves_field:
+        left = min(misfit, 2 * CoarseFit(coarse.views, region, has_backgrounds=True).misfit)
+    is_unexplained = coarse.is_large(left) and not source.sample.warnings
     explanations = [_other_orders(scan), _other_ranges(scan, misfit)]
-    if not is_calibrated or (coarse.is_large(misfit) and not source.sample.warnings):
+    if not is_calibrated or is_unexplained:
         explanations.insert(1, _corrected(scan))
     rivals = [Rival(None, misfit)]
     for explanation in explanations:
@@ -70,11 +75,8 @@ def _explained_misfit(source: Source, slab: Slab | None) -> list[Finding]:
                     rivals.append(Rival((cause, fit.misfit), fit.misfit, [threshold]))
         if best := accepted(rivals):
             return [Finding("explained", misfit, is_applied=False, cause=best[0], left=best[1])]
-    # Matter far outside the field changes each view's background smoothly, which is no fault of the scan.
-    if is_calibrated and coarse.is_large(misfit) and Shadow.of(scan).leaves_field:
-        misfit = min(misfit, 2 * CoarseFit(coarse.views, region, has_backgrounds=True).misfit)
-    if coarse.is_large(misfit) and not source.sample.warnings:
-        return [Finding("unexplained", misfit, is_applied=False)]
+    if is_unexplained:
+        return [Finding("unexplained", left, is_applied=False)]
     return [] if is_calibrated else _misplaced_axis(source)
 
 

@@ -230,6 +230,7 @@ def test_real_hardening_is_found_and_keeps_the_network_on_and_the_model_for_disc
 
 def test_an_uneven_beam_in_a_real_scan_is_not_blamed_on_the_pose(data):
     assert applied(cut_scan("cylinder", 10, 60)) == {}
+    assert diagnose(cut_scan("cylinder", views=20)) == []
 
 
 @pytest.mark.parametrize(("name", "arc"), [("tb", (20, 60)), ("tb", (20, 70)), ("tb", (20, 80)), ("tc", (140, 180))])
