@@ -95,7 +95,7 @@ def test_a_fault_is_corrected(kind, seed, faults):
     assert not scanner.scanned(faults, corrects=False)[0].estimates
 
 
-@pytest.mark.parametrize("seed", [*range(0, 30, 6), *range(1, 30, 6), 113, 131, 1596, 70037])
+@pytest.mark.parametrize("seed", [*range(0, 30, 6), *range(1, 30, 6), 113, 131, 1596, 70037, 90167, 90209])
 def test_a_sound_scan_is_not_harmed(seed):
     assert set(sound_verdicts(Scanner.drawn(seed))) <= {"changed"}
 

@@ -23,7 +23,7 @@ _SLAB_SHARE = 0.4
 """Of the detector's width: the thickness that a slab is allowed while it is aligned."""
 _LEAST_ROLL_DEG = 0.75
 _FAR_ROLL_DEG = 10.0
-_THRESHOLDS = {"shifts": 0.087, "roll": 0.07, "far roll": 0.33}
+_THRESHOLDS = {"shifts": 0.087, "roll": 0.11, "far roll": 0.33}
 """Shifts that are fitted to a steady series gain less. Layers and fibres look steady about their own direction too."""
 _FLOOR_OF_A_DRIFT = 0.1
 """Without air, smooth shifts can mimic what a coarse volume lacks. They must explain more than jumps."""
