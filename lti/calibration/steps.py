@@ -28,10 +28,12 @@ STEPS: tuple[Step, ...] = (
     shadows.leave_out_shaded_views,
     blank.count_the_lost_directions,
     outliers.leave_out_outliers,
+    outliers.leave_out_further_spots,
     photons.weigh_by_photons,
     air.subtract_the_background,
     angles.choose_the_unit,
     rings.remove_rings,
+    air.subtract_what_stripes_hid,
     # Each view is put where the geometry expects it.
     resampling.flatten_the_detector,
     resampling.undo_recorded_shifts,

@@ -81,6 +81,10 @@ def test_the_image_is_near_its_twins_or_no_worse_than_uncorrected_and_no_warning
         ("fan", 13, ["spots"]),
         ("cone", 38, ["hardening"]),
         ("cone", 26, ["rings"]),
+        ("cone", 80024, ["rings", "spots"]),
+        ("fan", 1105, ["offset", "distance"]),
+        ("parallel", 1248, ["hardening", "step"]),
+        ("laminography", 1089, ["tilt"]),
         ("laminography", 3, ["tilt"]),
         ("tilt series", 11, ["bar"]),
     ],
@@ -91,7 +95,7 @@ def test_a_fault_is_corrected(kind, seed, faults):
     assert not scanner.scanned(faults, corrects=False)[0].estimates
 
 
-@pytest.mark.parametrize("seed", [*range(0, 30, 6), *range(1, 30, 6), 113, 131, 70037])
+@pytest.mark.parametrize("seed", [*range(0, 30, 6), *range(1, 30, 6), 113, 131, 1596, 70037, 90167, 90209])
 def test_a_sound_scan_is_not_harmed(seed):
     assert set(sound_verdicts(Scanner.drawn(seed))) <= {"changed"}
 
@@ -226,6 +230,7 @@ def test_real_hardening_is_found_and_keeps_the_network_on_and_the_model_for_disc
 
 def test_an_uneven_beam_in_a_real_scan_is_not_blamed_on_the_pose(data):
     assert applied(cut_scan("cylinder", 10, 60)) == {}
+    assert diagnose(cut_scan("cylinder", views=20)) == []
 
 
 @pytest.mark.parametrize(("name", "arc"), [("tb", (20, 60)), ("tb", (20, 70)), ("tb", (20, 80)), ("tc", (140, 180))])

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy.ndimage import binary_closing, binary_dilation, label
 
-from lti.calibration.acceptance import CLEARLY, LARGE, SIGMAS, accepted
+from lti.calibration.acceptance import CLEARLY, FAINT, LARGE, SIGMAS, accepted
 from lti.calibration.correction import Calibration, Outcome
 from lti.calibration.pose.axis import horizontal_profile
 from lti.calibration.pose.fit import CoarseFit
@@ -15,18 +15,22 @@ from lti.calibration.rays.blank import without_views
 from lti.calibration.rays.outliers import without_outliers
 from lti.calibration.readings.slab import SlabValues
 from lti.core.scan import Scan
-from lti.problem.noise import MEDIAN_OF_UNIT_NOISE, value_span
+from lti.problem.noise import MEDIAN_OF_UNIT_NOISE, fine_detail, noise_level, value_span
 
 _ROUNDS = 12
 
 
 def leave_out_shaded_views(scan: Calibration) -> Outcome:
     """What the steepest views of a slab show at their ends, no other view sees. So any shadow there has an image."""
-    if scan.options.mend and not scan.has(SlabValues) and (profile := horizontal_profile(scan)) is not None:
-        values = without_outliers(profile.sinogram.numpy(), profile.geometry.sweep_deg)
-        coarse = CoarseFit.of(Scan(values[None], profile.geometry), has_backgrounds=True, all_views=True)
-        if coarse is not None and (is_shaded := _shaded(coarse)).any():
-            yield from without_views(scan, scan.views[_with_penumbra(is_shaded, values)], "shaded views")
+    if not scan.options.mend or scan.has(SlabValues) or (profile := horizontal_profile(scan)) is None:
+        return
+    values = profile.sinogram.numpy()
+    if np.ptp(values.mean(1)) < FAINT * value_span(values):  # A shadow adds to the mass of its views.
+        return
+    values = without_outliers(values, profile.geometry.sweep_deg)
+    coarse = CoarseFit.of(Scan(values[None], profile.geometry), has_backgrounds=True, all_views=True)
+    if coarse is not None and (is_shaded := _shaded(coarse)).any():
+        yield from without_views(scan, scan.views[_with_penumbra(is_shaded, values)], "shaded views")
 
 
 def _with_penumbra(is_shaded: np.ndarray, profile: np.ndarray) -> np.ndarray:
@@ -36,8 +40,11 @@ def _with_penumbra(is_shaded: np.ndarray, profile: np.ndarray) -> np.ndarray:
     ends = ends - np.median(ends[~is_shaded], 0)
     deviation = np.median(np.abs(ends[~is_shaded]), 0) / MEDIAN_OF_UNIT_NOISE
     is_covered = ends > np.maximum(SIGMAS * deviation, LARGE * value_span(profile[~is_shaded]))
-    has_entered = is_shaded & is_covered.any(1)
-    return binary_dilation(has_entered, iterations=0, mask=is_shaded | is_covered[:, [0, -1]].any(1))
+    is_at_an_end, masses = is_covered[:, [0, -1]].any(1), profile.mean(1)
+    # One that is never seen on the last bins has leapt over them. An object that only nears them gains no mass at once.
+    if not is_at_an_end.any() and fine_detail(masses).max() < SIGMAS * noise_level(masses):
+        return is_at_an_end
+    return binary_dilation(is_shaded & is_covered.any(1), iterations=0, mask=is_shaded | is_at_an_end)
 
 
 def _shaded(coarse: CoarseFit) -> np.ndarray:
