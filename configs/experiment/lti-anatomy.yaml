@@ -4,6 +4,7 @@ defaults:
   - lti
 
 name: lti-anatomy
+minutes: 180
 description: Learning the Invisible, for shapes, materials and anatomy
 data:
   families: {ct: 5}

@@ -26,6 +26,8 @@ class Directions(Wedge):
         As for ``Wedge``. Use ``Directions.from_rays``, or a 3D geometry's ``wedge``.
     rays : tuple of (float, float, float)
         Unit vectors (x, y, z): in each view, the direction of the ray through the origin.
+    outer_missing_deg : float
+        As for ``Wedge``.
 
     Examples
     --------

@@ -11,6 +11,7 @@ from lti.core.reconstruction import Reconstruction
 from lti.core.scan import Scan
 from lti.core.wedge import Wedge
 from lti.operators.base import largest_eigenvalue
+from lti.operators.blur import Blur
 from lti.operators.frames import Curvelet
 from lti.problem.problem import Problem
 from lti.problem.regularisation import frame_weight, subband_weights
@@ -21,7 +22,8 @@ from lti.solvers.penalties import sparsity
 
 SCALE_GROWTH = 2.0
 _FILLING_STEPS = 60
-"""No non-negative image has exactly the same projections, so many more steps raise the error again."""
+_FILLING_BLUR = 0.8
+"""In pixels. No non-negative image has exactly the same projections, and a fit to their finest detail draws streaks."""
 
 
 @dataclass(frozen=True)
@@ -92,12 +94,20 @@ def _reconstruct(name: str, scan: Scan, grid: Grid, options: CurveletOptions, we
         opening = even.solver(problem.data, weight, options.momentum)
         start = opening.run(opening.start(start), (count + 1) // 2, label=name).x
     x = synthesis.image(solver.run(solver.start(start), count, label=name))
-    if problem.nonnegative:
-        # Without its invisible part an image dips far below zero. Merely cutting that off would spoil the fit.
-        x = problem.with_data(problem.radon(x)).data_steps(problem.feasible(x), _FILLING_STEPS)
+    x = _filled(problem, x) if problem.nonnegative else x
     chosen = {
         "weight": problem.physical_weight(weight),
         "directions": frame.directions,
         "coefficients": frame.range_shape[0],
     }
     return finished(name, problem, x, options, solver.history, chosen)
+
+
+def _filled(problem: Problem, x: Tensor) -> Tensor:
+    """A feasible image with the same projections.
+
+    Without its invisible part, x dips far below zero. Merely cutting that off would spoil the fit.
+    """
+    blur, unmeasured = Blur(problem.grid.shape, _FILLING_BLUR), problem.with_data(torch.zeros_like(problem.data))
+    solver = Fista(lambda image: blur(unmeasured.descent(blur(image - x))), problem.feasible)
+    return solver.iterated(solver.start(problem.feasible(x)), _FILLING_STEPS).x

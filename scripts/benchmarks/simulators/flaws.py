@@ -19,6 +19,12 @@ from lti.phantoms.simulate import OVERSAMPLING, measure
 from lti.pipeline.load import load
 from lti.pipeline.reconstruct import reconstruct
 
+OBJECTS = (
+    *("ellipses", "polygons", "shapes", "circle-triangle", "holes", "discs", "textures", "porous", "layers"),
+    *("separate-ellipses", "separate-blobs", "letters", "shepp-logan", "disc"),
+)
+"""Listed, so that a seed keeps its scan when lti gets a new phantom."""
+
 FORMATS = ("integrals", "tilt series", "transmission", "counts", "counts with flats")
 _NO_CAUSE = ("cause is unknown", "the image misses the data")
 _DARK = 100
@@ -47,7 +53,7 @@ class Acquisition:
     def drawn(cls, seed: int, sizes: Sequence[int] = (40, 48, 64)) -> "Acquisition":
         """Any family of phantoms, a parallel or fan beam over 70° to 360°, and 0.2% to 3% of noise."""
         rng = np.random.default_rng(seed)
-        size, name = int(rng.choice(sizes)), str(rng.choice(list(FAMILIES)))
+        size, name = int(rng.choice(sizes)), str(rng.choice(OBJECTS))
         fine = torch.from_numpy(FAMILIES[name](rng, OVERSAMPLING * size)).float()
         arc = float(rng.choice([70, 90, 120, 120, 150, 180, 360]))
         angles = np.arange(0, arc, rng.choice([1.5, 2, 3]) * max(1, arc / 240)) + rng.choice([0, -arc // 2, 200])

@@ -26,6 +26,7 @@ from lti.phantoms.solids import SOLIDS
 from lti.phantoms.space import lattice
 from lti.phantoms.specimens import outline_mask
 from lti.pipeline.load import calibrate, load
+from scripts.benchmarks.simulators.flaws import OBJECTS
 
 _ANYWHERE = ("offset", "drift", "exposure", "rings")
 FAULTS = {
@@ -58,7 +59,7 @@ class Scanner:
         rng, kind = np.random.default_rng(seed), kind or list(FAULTS)[seed % len(FAULTS)]
         geometry, grid = _geometry(rng, kind)
         if grid.ndim == 2:
-            fine = torch.from_numpy(FAMILIES[str(rng.choice(list(FAMILIES)))](rng, OVERSAMPLING * grid.shape[0]))
+            fine = torch.from_numpy(FAMILIES[str(rng.choice(OBJECTS))](rng, OVERSAMPLING * grid.shape[0]))
         else:
             points, fine = lattice(grid.refined(OVERSAMPLING).shape, 1 / OVERSAMPLING), torch.zeros(2)
             while not fine.std() > 0.1:
