@@ -7,6 +7,8 @@ from lti.io.recording import PROJECTIONS, SINOGRAMS, Axes, Recording
 
 _CLEARLY = 3.0
 _SAMPLED_FRAMES = 12
+_DARKEST = 1e-2
+"""Of the open beam, so that a dead pixel does not outweigh the object."""
 
 
 def parse_axes(text: str, dimensions: int) -> Axes:
@@ -57,13 +59,32 @@ def keeps_mass_along(recording: Recording, axis: int) -> bool:
 
     From view to view the values change and their sum does not. From slice to slice both do.
     """
+    steps = _steps(recording, axis)
+    return steps is not None and _CLEARLY * _share_in_sum(steps[0]) < _share_in_sum(steps[1])
+
+
+def changes_only_along(recording: Recording, axis: int) -> bool:
+    """Whether this axis holds the views of an object that is alike in every slice, as a fibre or a pipe is."""
+    if (steps := _steps(recording, axis)) is None:
+        return False
+    own, other = (float(np.abs(each).mean()) for each in steps)
+    return _CLEARLY * other < own and _CLEARLY * _share_in_sum(steps[0]) < 1
+
+
+def _steps(recording: Recording, axis: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """Of the line integrals, along this one of the first two axes and along the other. None if no air shows."""
     picks = [np.unique(np.linspace(0, side - 1, _SAMPLED_FRAMES).astype(int)) for side in recording.data.shape[:2]]
     lines = np.nan_to_num([[recording.data[int(a), int(b)] for b in picks[1]] for a in picks[0]]).astype(float)
-    if not np.ptp(lines[..., [0, -1]]) < 0.2 * np.ptp(lines):
-        return False
-    steps = (np.diff(lines, axis=k) for k in (axis, 1 - axis))
-    own, other = (np.abs(step.mean(2)).mean() / (np.abs(step).mean() + 1e-30) for step in steps)
-    return bool(_CLEARLY * own < other)
+    ends = lines[..., [0, -1]]
+    if not np.ptp(ends) < 0.2 * np.ptp(lines):
+        return None
+    if ends.mean() > lines.mean() and lines.max() > 0:  # These are counts.
+        lines = -np.log((lines / lines.max()).clip(_DARKEST))
+    return np.diff(lines, axis=axis), np.diff(lines, axis=1 - axis)
+
+
+def _share_in_sum(steps: np.ndarray) -> float:
+    return float(np.abs(steps.mean(2)).mean() / (np.abs(steps).mean() + 1e-30))
 
 
 def _slices_and_bins_are_swapped(recording: Recording, axes: Axes) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from lti.calibration.pose.fit import CoarseFit
 from lti.core.errors import InputError
 from lti.core.scan import Scan
-from lti.io.axes import keeps_mass_along
+from lti.io.axes import changes_only_along, keeps_mass_along
 from lti.io.recording import PROJECTIONS, SINOGRAMS, Axes, Recording
 from lti.problem.source import Source
 from lti.region.growth import fit_growth
@@ -18,9 +18,13 @@ def better_order(recording: Recording, angle_count: int | None, opened: Callable
     """The other order than the format's usual one, if the data clearly fit better that way."""
     shape, usual = recording.data.shape, recording.usual_axes
     is_open = len(shape) == 3 and min(shape) > 1 and (angle_count is None or shape[0] == shape[1] == angle_count)
-    if not is_open or recording.axes or recording.is_tilt_series or keeps_mass_along(recording, usual.index("angle")):
+    if not is_open or recording.axes or recording.is_tilt_series:
         return None
     other = SINOGRAMS if usual == PROJECTIONS else PROJECTIONS
+    if changes_only_along(recording, other.index("angle")):  # No fit can tell, since a few equal views fit an image.
+        return other
+    if keeps_mass_along(recording, usual.index("angle")) or changes_only_along(recording, usual.index("angle")):
+        return None
     try:
         scans = [opened(axes).overview for axes in (usual, other)]
     except InputError:

@@ -28,6 +28,17 @@ def test_the_data_tell_sinograms_from_projections(kind, seed, order, tmp_path):
     np.testing.assert_allclose(scan.sinogram, values, atol=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("order", [(0, 1, 2), (1, 0, 2)])
+def test_counts_of_an_object_that_is_alike_in_every_slice_keep_their_views(seed, order, tmp_path):
+    rng, angles, bins = np.random.default_rng(seed), np.deg2rad(np.linspace(-60, 60, 41))[:, None], np.arange(64) - 31.5
+    rods = zip(*rng.uniform(-12, 12, (2, 4)), rng.uniform(5, 10, 4), strict=True)
+    paths = sum(np.sqrt((r**2 - (bins - x * np.cos(angles) - y * np.sin(angles)) ** 2).clip(0)) for x, y, r in rods)
+    counts = rng.poisson(np.broadcast_to(2e4 * np.exp(-2 * paths / paths.max()), (8, 41, 64)))
+    np.save(tmp_path / "a.npy", counts.transpose(order).astype(np.uint16))
+    assert lti.load(tmp_path / "a.npy", angles="-60:60").sinogram.shape == (8, 41, 64)
+
+
 @pytest.mark.parametrize("name", ["v.txt", "v.geom", "v.csv"])
 def test_vectors_keep_an_evenly_stepped_first_column(name, tmp_path):
     vectors = SWEEP.vectors.copy()
