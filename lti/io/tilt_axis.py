@@ -1,4 +1,8 @@
-"""The tilt axis's angle from the titles and fields that state it, by the rules of IMOD's ``header`` program."""
+"""The tilt axis's angle from the titles and fields that state it, by the rules of IMOD's ``header`` program.
+
+The first source that has it counts: an alignment file, SerialEM's title in the stack, an extended header, a title in
+the mdoc, and last its RotationAngle.
+"""
 
 import re
 from typing import NamedTuple

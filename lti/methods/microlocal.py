@@ -1,4 +1,8 @@
-"""The learned microlocal prior (Rautio et al.): true boundaries over a stretched reconstruction."""
+"""The learned microlocal prior (Rautio et al.): true boundaries over a stretched reconstruction.
+
+The paper specifies neither the structuring elements nor the networks. The labels are computed from the phantoms: a band
+around each edge, in the subband of that edge's normal.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple

@@ -1,4 +1,8 @@
-"""The two steps of Raffetto, "Reconstruction of images from limited-angle computed tomography data", §5.3."""
+"""The two steps of Raffetto, "Reconstruction of images from limited-angle computed tomography data", §5.3.
+
+Unlike hers, it has up to five scales, a small penalty on Σf against a positive background, no β₂, and a first step by
+ADMM that weights fine scales more. ``experiment=thesis`` has her settings.
+"""
 
 import math
 from dataclasses import dataclass, replace

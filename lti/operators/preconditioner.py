@@ -1,4 +1,7 @@
-"""The ramp filter that preconditions the solvers, for any geometry."""
+"""The ramp filter that preconditions the solvers, for any geometry.
+
+As the metric of their dual step, it speeds up PDHG and ADMM without changing their minimiser.
+"""
 
 from torch import Tensor
 

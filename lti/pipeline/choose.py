@@ -1,4 +1,8 @@
-"""Which method runs, and with which options. ``auto`` tests a user's model on withheld views."""
+"""Which method runs, and with which options. ``auto`` tests a user's model on withheld views.
+
+The default model is not tested, as the test chose TV where the network was better far more often than it caught a loss.
+Whenever a model's image had over 1.25 times TV's error on validation scans, the test gave 1.03 or more.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,8 @@
-"""Ordered subsets of the views. A step with one moves the low frequencies, which are slow, as far as one with all."""
+"""Ordered subsets of the views. A step with one moves the low frequencies, which are slow, as far as one with all.
+
+In 3D the projector is most of the work. Frequencies that only one subset measures get a shorter step, and TV's
+minimiser is unchanged.
+"""
 
 from itertools import cycle
 

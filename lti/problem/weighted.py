@@ -1,4 +1,9 @@
-"""The projector and the ramp preconditioner under ray weights."""
+"""The projector and the ramp preconditioner under ray weights.
+
+A filtered residual cannot be weighted ray by ray, and setting rays to zero would put edges into it that force short
+steps. So PDHG and ADMM add a slack variable to the data, whose penalty encodes the weight exactly. Plain data steps
+interpolate the residual across unused rays.
+"""
 
 from torch import Tensor
 

@@ -1,4 +1,8 @@
-"""The model that a training run starts from, or resumes with."""
+"""The model that a training run starts from, or resumes with.
+
+To add parts to the model of ``init``, set ``model.network.volumetric``, whose new layers start at zero, or
+``detail_network`` or ``block_network``, whose U-Nets start as copies.
+"""
 
 from dataclasses import asdict
 from pathlib import Path

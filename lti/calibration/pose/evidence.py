@@ -1,4 +1,8 @@
-"""Which parameters explain a misfit, each against all its rivals."""
+"""Which parameters explain a misfit, each against all its rivals.
+
+The pose is fitted without TV, which favours any pose that shrinks the object. On sound arcs of 60° to 120°, a fit with
+TV underestimates the range of angles by 7° to 40°.
+"""
 
 import math
 from collections.abc import Iterable, Sequence

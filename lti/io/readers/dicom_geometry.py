@@ -2,6 +2,8 @@
 
 The isocentre's axes have z upwards, and the source, the detector and the breast's support each turn about y. The volume
 is fixed to the support.
+
+The primary angles of the detector and the support are assumed to have the sense of the source's.
 """
 
 from dataclasses import dataclass

@@ -1,6 +1,9 @@
 """Diondo folders, with the signs of TIGRE's MATLAB loader.
 
 The images are stored from the top row down, as seen from the source, and this package's angles fall from view to view.
+
+TIGRE's Python loader has the other row on top, and a step that differs by one view. Here the step is 360° over
+ProjectionCountPer360deg.
 """
 
 from pathlib import Path

@@ -1,4 +1,7 @@
-"""The tree of tags in a DigitalMicrograph file, version 3 or 4. Only its values may be little-endian."""
+"""The tree of tags in a DigitalMicrograph file, version 3 or 4. Only its values may be little-endian.
+
+It is parsed here, as Velox's files are, since importing RosettaSciIO or ncempy loads code under the GPL.
+"""
 
 import struct
 from pathlib import Path

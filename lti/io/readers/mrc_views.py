@@ -1,4 +1,9 @@
-"""The angle and the dose of each view of an MRC stack, from its header and the files beside it."""
+"""The angle and the dose of each view of an MRC stack, from its header and the files beside it.
+
+Etomo's and AreTomo's names count too, so ts_ali.mrc and ts_EVN.mrc take ts.tlt. A list may add the order of acquisition
+and each view's dose as columns. An mdoc's doses are PriorRecordDose plus ExposureDose, or else ExposureDose summed in
+the order of DateTime.
+"""
 
 from pathlib import Path
 

@@ -2,6 +2,8 @@
 
 RTK turns about y, and its source is on +z at a gantry angle of 0. Its (x, y, z) are this package's (x, z, −y), so both
 are right-handed, and a gantry angle is this package's angle.
+
+``LTI_TEST_RTK=1 pytest tests/io/test_rtk.py`` compares this reader with the projector of itk-rtk.
 """
 
 from pathlib import Path

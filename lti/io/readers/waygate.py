@@ -1,4 +1,7 @@
-"""Waygate (GE phoenix) folders, described by the ``.pca`` and ``.pcp`` of datos|x. The signs are those of tomviz."""
+"""Waygate (GE phoenix) folders, described by the ``.pca`` and ``.pcp`` of datos|x. The signs are those of tomviz.
+
+That fork of tomviz (katalystnord) checked CalibValue on one scan only, where it was under a pixel.
+"""
 
 from pathlib import Path
 

@@ -1,4 +1,7 @@
-"""The backprojection of FBP: each pixel looks up its own ray in every view. It is not the Radon adjoint."""
+"""The backprojection of FBP: each pixel looks up its own ray in every view. It is not the Radon adjoint.
+
+That aliases when the pixels are finer than the spacing of the rays, and lacks the weights of a fan beam.
+"""
 
 import numpy as np
 from numba import prange

@@ -1,4 +1,8 @@
-"""One tile's work. With its rays it is all that a worker needs."""
+"""One tile's work. With its rays it is all that a worker needs.
+
+Its ramp filter, its weights and the network's conditions are those of the whole volume, so that neighbouring tiles are
+solved alike.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
