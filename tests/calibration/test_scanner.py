@@ -233,6 +233,12 @@ def test_an_uneven_beam_in_a_real_scan_is_not_blamed_on_the_pose(data):
     assert diagnose(cut_scan("cylinder", views=20)) == []
 
 
+def test_the_offset_of_a_real_half_turn_is_not_taken_for_a_drift(data):
+    scan = cut_scan("wire")
+    assert set(applied(scan)) == {"detector offset"}
+    assert 79.5 - scan.geometry.detector_offset == pytest.approx(85.8, abs=0.2)
+
+
 @pytest.mark.parametrize(("name", "arc"), [("tb", (20, 60)), ("tb", (20, 70)), ("tb", (20, 80)), ("tc", (140, 180))])
 def test_the_hardening_of_a_real_disc_is_not_taken_for_a_pose(data, name, arc):
     scan = teaching_scan(name)[0].within(*arc)

@@ -204,7 +204,9 @@ class _Search(Descent):
             # It also absorbs the little that matter outside the region leaves.
             floor, thresholds = (FIT_FLOOR, [0.25]) if self.has_backgrounds else (0.0, [])
             old, new = (math.hypot(misfit, floor) for misfit in (min(without.misfit, widened.misfit), posed.misfit))
-            if not (accepted([Rival(False, old), Rival(True, new, thresholds)]) and self.keeps_rays(pose)):
+            # What the new pose does without has to prove itself again, as a drift mimics an offset on coarse views.
+            dropped = [evidence.threshold(name) for name in before.pose.changes if name not in pose.changes]
+            if not (accepted([Rival(False, old, dropped), Rival(True, new, thresholds)]) and self.keeps_rays(pose)):
                 pose = before.pose
             elif not before.pose.changes:
                 misfits = without.misfit, posed.misfit
