@@ -10,8 +10,9 @@ geometry:
   arc: [28, 120]
   usual_arc: 50
   noise: [0.001, 0.02]
-  flawed_share: 0.5
+  flawed_share: 0.7
   flaws: 0.008
+  hardening: 0.3
   sparse_share: 0.1
   truncated_share: 0
 schedule:

@@ -45,6 +45,8 @@ class Scanners:
     flaws: float = 0.004
     scatter: float = 0.0
     """In flawed scans, an error on the longest paths that changes slowly with the view, of up to this share."""
+    hardening: float = 0.0
+    """In flawed scans, a beam hardening that nothing has corrected, which takes up to this share off the peak."""
 
     turn_deg: float = 0.0
     """How far the real wedge lies from upright. Pictures are turned back by this, as a scan's image will be."""
@@ -111,6 +113,8 @@ class Scanners:
         level = sinogram / peak
         hardening = level * (1 - level) * (rng.uniform(-4, 4) + rng.uniform(-8, 8) * (level - 0.5))
         flawed = sinogram + peak * self.flaws * rng.random() * (stripes * rng.random() + hardening)
+        if self.hardening:
+            flawed -= peak * self.hardening * rng.random() * level**2
         if self.scatter:
             wave = torch.cos(torch.linspace(0, rng.uniform(0, 6), views) + rng.uniform(0, 7))[:, None]
             flawed += peak * self.scatter * level**3 * (rng.uniform(-1, 1) + rng.uniform(0, 0.5) * wave)

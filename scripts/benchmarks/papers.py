@@ -8,7 +8,7 @@ from omegaconf import OmegaConf
 from lti.core.configuration import compose_runs
 from lti.evaluation.compare import compare
 from lti.evaluation.tables import shown_rows
-from scripts.benchmarks import curvelets, ellipsoids
+from scripts.benchmarks import curvelets, ellipsoids, real_boundaries
 
 
 class Table(NamedTuple):
@@ -40,5 +40,6 @@ def run() -> Iterator[dict[str, Any]]:
             yield {"table": f"lti evaluate experiment={experiment}. {published}\n", **row}
     for row in curvelets.run():
         yield {"table": f"{curvelets.__doc__}Frikel reports 0.5 of the coefficients and 0.6 of the time.\n", **row}
-    for row in ellipsoids.run():
-        yield {"table": ellipsoids.__doc__, **row}
+    for module in (ellipsoids, real_boundaries):
+        for row in module.run():
+            yield {"table": module.__doc__, **row}

@@ -6,13 +6,13 @@ from typing import Any
 
 from lti.core.grid import Grid
 from lti.core.reconstruction import segmented
-from lti.evaluation.boundaries import boundary_scores
 from lti.evaluation.datasets import Setting, cases, simulated_cases, teaching_scan
 from lti.evaluation.metrics import matthews, relative_error
 from lti.io.authorship import Kind
 from lti.io.pictures import save_png
 from lti.methods.microlocal import microlocal_steps
 from lti.methods.registry import METHODS
+from lti.pipeline.load import calibrate
 from lti.pipeline.reconstruct import reconstruct
 from lti.problem.binning import bin_detector, merge_views
 from lti.report.overlay import overlay, save_steps_sheet
@@ -45,14 +45,10 @@ def run() -> Iterator[dict[str, Any]]:
     rows = [row[first : first + _ACROSS] for row in panels for first in range(0, len(row), _ACROSS)]
     save_sheet(rows, _FOLDER / "methods.png", 150, (0, 1), force=True)
 
-    result = reconstruct(full.within(0, 60), "microlocal")
+    result = reconstruct(calibrate(full.within(0, 60)), "microlocal")
     assert result.boundary is not None
     picture = overlay(result.image.numpy(), result.boundary.numpy(), result.wedge)
     save_png(picture, _FOLDER / "microlocal-disc.png", Kind.BOUNDARY, force=True)
-    yield {
-        "method": "microlocal, 60°, 512²",
-        "disc, F1": boundary_scores(result.boundary.numpy(), mask.float().numpy(), result.wedge)["f1"],
-    }
     (case,) = simulated_cases(Setting("separate-ellipses", arc=60), "test", 1)
     save_steps_sheet(microlocal_steps(case.scan), _FOLDER / "microlocal-steps.png", force=True)
     _draw_front_page()

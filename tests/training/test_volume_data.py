@@ -168,3 +168,10 @@ def test_a_gpus_batches_are_larger_and_validations_stay(block_share, slices):
     data = stream(block_share=block_share, block_depth=6, unlinked_share=0, detail_share=0)
     assert len(data.enlarged(3).example("train", (0,)).truth) == 3 * slices
     assert len(data.example("validation", (0,)).truth) == slices
+
+
+def test_uncorrected_hardening_shortens_long_paths_most():
+    paths, rng = torch.linspace(0, 2, 11)[None], np.random.default_rng(0)
+    kept = torch.cat([Scanners(flaws=0, hardening=0.3).flawed(paths, rng)[:, 1:] / paths[:, 1:] for _ in range(50)])
+    assert (kept.diff() < 0).all()
+    assert 0.7 <= kept.min() < 0.73
