@@ -29,6 +29,8 @@ USEFUL_RATIO = 0.88
 _HARMLESS_RATIO, _UNEXPLAINED_SHARES = 1.03, (0.05, 0.2)
 """A lenient test allows up to the first ratio, as the share of the views that the reference leaves falls."""
 _WORTH_A_WARP = 0.92
+_USEFUL_WARPED_RATIO = 0.7
+"""A warp fits the measured edges, and leaves the others displaced. Warped references did harm from 0.75 on."""
 _WITHHELD_DEG = 10
 """At each end of an arc. With more, the image without a reference is so poor that a slightly bent one would win."""
 
@@ -51,7 +53,8 @@ def with_reference(source: Source, plain: Plan, able: Plan, reference: Reference
             registered, ratio = _warped(registered, pyramid, stretch), warped_ratio
     evidence = f"with it the error on withheld views is {ratio:.2f} times that without it"
     limits = (_HARMLESS_RATIO if trial.is_lenient else USEFUL_RATIO, USEFUL_RATIO)
-    if not ratio < np.interp(unexplained, _UNEXPLAINED_SHARES, limits):
+    is_bent = is_warped and not trial.is_lenient
+    if not ratio < (_USEFUL_WARPED_RATIO if is_bent else np.interp(unexplained, _UNEXPLAINED_SHARES, limits)):
         cause = evidence if math.isfinite(ratio) else "no pose of it resembles the views"
         warning = (
             f"{reference.name} was not used: {cause}. Check that it shows this object, in the scan's unit of length."

@@ -5,7 +5,8 @@ turned, tilted and shifted. The truth is FDK of the even views. The wrong refere
 image, and an outdated one that is warped by 3 voxels and has lost a quarter. Pictures go to runs/reference.png.
 flaws: the five CAD parts, 96 voxels across in an unknown pose, with 12% hardening and 0.5% noise. A flaw is found if
 a listed change lies within 3 voxels of it. A crack is a disc of 8 voxels that is 1 thick.
-bent: test slices of 96² with 0.5% noise, whose reference is the truth, displaced by a smooth random field.
+bent: test slices of 96² with 0.5% noise, whose reference is the truth, displaced by a smooth random field. The limit
+for a warp was chosen on the first four test objects, so these are the next four.
 time: the whole run on a part of 256³ at 40°.
 """
 
@@ -99,9 +100,9 @@ def _outdated(volume: np.ndarray) -> np.ndarray:
 
 def bent(arcs: Sequence[int] = (40, 70, 100, 130)) -> Iterator[dict[str, Any]]:
     for arc in arcs:
-        ratios, rng = [], np.random.default_rng(arc)
+        ratios, rng = [], np.random.default_rng([1, arc])
         for name, pixels in product(("ellipses", "shapes", "holes", "polygons", "ct"), (0.3, 0.8, 2)):
-            case = simulated_cases(Setting(name, 96, arc, 0.005), "test", 4)[rng.integers(4)]
+            case = simulated_cases(Setting(name, 96, arc, 0.005), "test", 8)[rng.integers(4, 8)]
             field = ndimage.gaussian_filter(rng.normal(size=(2, 96, 96)), (0, 12, 12), mode="wrap")
             reference = ndimage.map_coordinates(case.truth, np.indices((96, 96)) + pixels * field / field.std())
             alone, helped = (reconstruct(case.scan, reference=each).image for each in (None, reference))
