@@ -57,7 +57,8 @@ def register(reference: Reference, pyramid: list[Views], stretch: float) -> tupl
             rough = _Fit(reference, centroid, views, is_rough=True, order=1)
             poses = [rough.improved(pose, _FIRST_STEPS) for pose in poses]
         fit = _Fit(reference, centroid, views, is_rough=not (number or is_last), order=1)
-        poses = [fit.improved(pose, _FIRST_STEPS if is_last else _STEPS) for pose in fit.rivals(poses)]
+        for _ in range(1 if is_last else _STEPS // _FIRST_STEPS):
+            poses = [fit.improved(pose, _FIRST_STEPS) for pose in fit.rivals(poses)]
     fit.order = 3
     best = fit.improved(min(poses, key=lambda pose: pose.misfit), _STEPS)
     return _registered(best.of(reference, centroid), best.response, pyramid[-1], stretch), best
