@@ -1,7 +1,7 @@
 """Every method and feature, through the command and the library, on a small and a large scan of each geometry.
 
 The command's time includes its start-up. The library's is that of lti.load, lti.reconstruct and save in a process that
-has run the job before. The small scans take about half an hour together, and the large ones several hours.
+has run the job before. All of it takes hours.
 """
 
 import tempfile
@@ -67,8 +67,8 @@ def run(scans: Sequence[str] = SCANS, jobs: Sequence[str] = tuple(JOBS)) -> Iter
             command_cost("reconstruct", path, "-o", folder / "auto.npy")  # It also compiles the kernels.
             image = np.load(folder / "auto.npy")
             np.save(folder / "support.npy", image > 0.02 * image.max())
+            is_3d = lti.load(path, mend=False).geometry.ndim == 3
             for job in jobs:
-                is_3d = lti.load(path, mend=False).geometry.ndim == 3
                 if job in METHODS and is_3d and not METHODS[job].volumes_held:
                     continue
                 if JOBS[job].needs_volume and image.squeeze().ndim == 2:
