@@ -14,7 +14,7 @@ from lti.core.scan import Scan
 from lti.methods.registry import METHODS
 from lti.networks.cascade import brightness
 from lti.pipeline.plan import Plan
-from lti.problem.holdout import HoldoutTest
+from lti.problem.holdout import HoldoutTest, has_ends
 from lti.problem.result import image_alone
 from lti.problem.source import InMemory, Source
 from lti.reference.motion import fitted_warp
@@ -87,8 +87,8 @@ class _Trial:
 
     def __init__(self, pyramid: list[Views], plain: Plan, able: Plan, is_surface: bool) -> None:
         self._pyramid, self._plain, self._able = pyramid, plain, able
-        self.is_lenient = is_surface or plain.wedge.is_complete
-        """A CAD model is not bent, and a complete scan leaves a reference nothing to invent."""
+        self.is_lenient = is_surface or plain.wedge.is_complete or not has_ends(pyramid[-1].scan)
+        """A CAD model is not bent, and on a path without ends even a right reference gains little."""
         self._count = max(1, sum(math.prod(views.lattice.shape) <= TRIAL_VOXELS for views in pyramid))
 
     @cached_property

@@ -24,7 +24,7 @@ class HoldoutTest:
     def __init__(self, scan: Scan, grid: Grid, least_kept_deg: float = _LEAST_KEPT_DEG) -> None:
         order, angles = scan.geometry.path
         kept, scored = [], []
-        for part in np.split(np.arange(len(order)), np.flatnonzero(np.diff(angles) > 360) + 1):
+        for part in _arcs(angles):
             arc = np.ptp(angles[part])
             views = order[part[np.argsort((angles[part] + 90) % 180)] if arc > _CLOSED_DEG else part]
             share = np.clip((1 - least_kept_deg / max(arc, 1)) / 2, _LEAST_SHARE, _WITHHELD_SHARE)
@@ -47,6 +47,16 @@ class HoldoutTest:
         is_fair = (shares >= shares.flatten()[:: shares.numel() // 100_000 | 1].quantile(0.75).clamp_max(0.95)).to(data)
         roots = (is_fair if weights is None else is_fair * weights.sqrt()).cpu().numpy()
         return [_band_pass_size((radon(image) - data).cpu().numpy(), roots) for image in images]
+
+
+def has_ends(scan: Scan) -> bool:
+    """Without them the withheld views lie between kept ones, and any image predicts them about as well."""
+    angles = scan.geometry.path[1]
+    return any(np.ptp(angles[part]) <= _CLOSED_DEG for part in _arcs(angles))
+
+
+def _arcs(angles: np.ndarray) -> list[np.ndarray]:
+    return np.split(np.arange(len(angles)), np.flatnonzero(np.diff(angles) > 360) + 1)
 
 
 def _band_pass_size(residuals: np.ndarray, roots: np.ndarray) -> float:

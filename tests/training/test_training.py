@@ -55,7 +55,7 @@ def logged(path, key):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.public_data] * (name in ("general", "ct", *WITH_BLOCKS)))
+        pytest.param(name, marks=[pytest.mark.public_data] * (name in ("general", "ct", "lti-anatomy", *WITH_BLOCKS)))
         for name in sorted(set(EXPERIMENTS) - {"finetune"})
     ],
 )
