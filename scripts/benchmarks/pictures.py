@@ -19,7 +19,7 @@ from lti.report.overlay import overlay, save_steps_sheet
 from lti.report.sheet import save_sheet
 
 _FOLDER = Path("docs/images")
-_ACROSS = 9
+_ACROSS = 8
 
 
 def run() -> Iterator[dict[str, Any]]:
